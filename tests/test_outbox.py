@@ -3,7 +3,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aiotcline._outbox import FRAME, Outbox
+from aiotcline._core.outbox import Outbox
+from aiotcline._types.wire import FRAME
 
 from .support import pattern
 

@@ -5,7 +5,7 @@ import itertools
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aiotcline._drivers.rfc2217 import telnet
+from aiotcline._drivers.remote import telnet
 
 loaded = st.lists(st.sampled_from([0, 44, 65, 240, 241, 250, 251, 254, 255, 255, 255])).map(bytes)
 some_bytes = st.binary() | loaded

@@ -5,15 +5,6 @@ import contextlib as _contextlib
 import serial as serial  # Programs for pyserial-asyncio write `serial_asyncio.serial.EIGHTBITS`.
 
 from ._attach import attach
-from ._errors import (
-    LineError,
-    OutputDiscardedError,
-    PortBusyError,
-    PortClosedError,
-    PortLostError,
-    UnsupportedError,
-)
-from ._facts import Capabilities, LineStatus, ModemLines, Support
 from ._open import (
     connection_for_serial,
     create_serial_connection,
@@ -23,6 +14,16 @@ from ._open import (
 from ._port import Port
 from ._reconnect import reconnecting
 from ._transport import SerialTransport
+from ._types.capabilities import Capabilities, Support
+from ._types.errors import (
+    LineError,
+    OutputDiscardedError,
+    PortBusyError,
+    PortClosedError,
+    PortLostError,
+    UnsupportedError,
+)
+from ._types.status import LineStatus, ModemLines
 
 with _contextlib.suppress(ImportError):  # It needs termios.
     from . import posix as posix

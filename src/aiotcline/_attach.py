@@ -8,12 +8,12 @@ methods, so that subclasses and references to `transport.write` keep working.
 import asyncio
 from typing import Any
 
-from ._drivers.select import adopt
-from ._errors import PortClosedError, line_error
+from ._core.sender import snapshot
+from ._drivers.registry import adopt
 from ._port import Port
-from ._sender import snapshot
-from ._settings import Settings
 from ._transport import SerialTransport
+from ._types.errors import PortClosedError, line_error
+from ._types.settings import Settings
 
 _INTERNALS = ("_serial", "_protocol", "_write_buffer", "_has_reader", "_high_water", "_abort")
 

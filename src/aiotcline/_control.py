@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any, Literal
 
-from ._connection import Connection
-from ._drivers.base import XOFF, XON
-from ._facts import Capabilities, LineStatus, ModemLines, Support
-from ._sender import Action
-from ._settings import LINE_SETTINGS, levels, seconds
+from ._core.connection import Connection
+from ._core.sender import Action
+from ._types.capabilities import Capabilities, Support
+from ._types.settings import LINE_SETTINGS, levels, seconds
+from ._types.status import LineStatus, ModemLines
+from ._types.wire import XOFF, XON
 
 
 class LineControl:

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 from serial import SerialBase
 
-from ._drivers.select import open_driver
+from ._drivers.registry import open_driver
 from ._port import Port, Stream
-from ._settings import Settings, port_name
+from ._system.timers import outlast
+from ._system.workers import completion
 from ._transport import SerialTransport
-from ._waiting import outlast
-from ._workers import completion
+from ._types.settings import Settings, port_name
 
 P = TypeVar("P", bound=asyncio.BaseProtocol)
 Url = str | os.PathLike[str]

@@ -5,11 +5,11 @@ from collections import deque
 from types import TracebackType
 from typing import Self
 
-from ._connection import Connection
 from ._control import LineControl
-from ._errors import LineError, fresh
+from ._core.connection import Connection
+from ._system.timers import Signal
 from ._transport import SerialTransport
-from ._waiting import Signal
+from ._types.errors import LineError, fresh
 
 
 class Stream(asyncio.Protocol):

@@ -6,10 +6,10 @@ import random
 from collections.abc import AsyncGenerator
 from typing import Any
 
-from ._errors import LineError, UnsupportedError
 from ._open import Url, open_port
 from ._port import Port
-from ._settings import seconds
+from ._types.errors import LineError, UnsupportedError
+from ._types.settings import seconds
 
 logger = logging.getLogger("aiotcline")
 

@@ -7,12 +7,12 @@ from typing import Any, Self
 
 from serial import SerialBase
 
-from ._connection import Connection
 from ._control import LineControl
-from ._drivers.base import Driver
-from ._drivers.select import adopt
-from ._sender import snapshot
-from ._settings import Settings
+from ._core.connection import Connection
+from ._core.sender import snapshot
+from ._drivers.common.driver import Driver
+from ._drivers.registry import adopt
+from ._types.settings import Settings
 
 
 class SerialTransport(LineControl, asyncio.Transport):

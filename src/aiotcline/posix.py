@@ -23,10 +23,10 @@ import weakref
 from collections.abc import Callable
 from typing import Protocol
 
-from . import _ioctl
-from ._settings import seconds
-from ._waiting import Backoff
-from ._workers import Lane, finish, timed_break
+from ._system import ioctl
+from ._system.timers import Backoff
+from ._system.workers import Lane, finish, timed_break
+from ._types.settings import seconds
 
 assert sys.platform != "win32"
 
@@ -45,7 +45,7 @@ async def tcdrain(fd: int | _HasFileno) -> None:
     """Return when the terminal's driver has sent all that was written to it."""
     number = _descriptor(fd)
     await _wait_for_queue(number)
-    await _in_worker(number, _ioctl.drain, waits=True)
+    await _in_worker(number, ioctl.drain, waits=True)
 
 
 async def tcflow(fd: int | _HasFileno, action: int) -> None:
@@ -55,7 +55,7 @@ async def tcflow(fd: int | _HasFileno, action: int) -> None:
     """
     number = _descriptor(fd)
     _check("action", action, termios.TCOOFF, termios.TCOON, termios.TCIOFF, termios.TCION)
-    await _in_worker(number, lambda own: _ioctl.call(termios.tcflow, own, action))
+    await _in_worker(number, lambda own: ioctl.call(termios.tcflow, own, action))
 
 
 async def tcflush(fd: int | _HasFileno, queue: int) -> None:
@@ -65,7 +65,7 @@ async def tcflush(fd: int | _HasFileno, queue: int) -> None:
     """
     number = _descriptor(fd)
     _check("queue selector", queue, termios.TCIFLUSH, termios.TCOFLUSH, termios.TCIOFLUSH)
-    await _in_worker(number, lambda own: _ioctl.call(termios.tcflush, own, queue))
+    await _in_worker(number, lambda own: ioctl.call(termios.tcflush, own, queue))
 
 
 async def tcsendbreak(fd: int | _HasFileno, duration: float = 0) -> None:
@@ -80,7 +80,7 @@ async def tcsendbreak(fd: int | _HasFileno, duration: float = 0) -> None:
     stop = threading.Event()
 
     def send(own: int) -> None:
-        timed_break(functools.partial(_ioctl.set_break, own), length, 0, stop)
+        timed_break(functools.partial(ioctl.set_break, own), length, 0, stop)
 
     await _in_worker(number, send, waits=True, stop=stop)
 
@@ -96,7 +96,7 @@ def _descriptor(fd: int | _HasFileno) -> int:
     if not 0 <= fd < 2**31:
         raise OSError(errno.EBADF, os.strerror(errno.EBADF))
     try:
-        _ioctl.call(termios.tcgetattr, fd)  # A socket would answer TIOCOUTQ.
+        ioctl.call(termios.tcgetattr, fd)  # A socket would answer TIOCOUTQ.
     except OSError as error:
         if error.errno in (errno.EBADF, errno.EIO):
             raise
@@ -119,7 +119,7 @@ async def _wait_for_queue(fd: int) -> None:
     except OSError:
         pass  # Not our controlling terminal.
     backoff = Backoff(time.monotonic)
-    while queued := _ioctl.output_queue(fd):
+    while queued := ioctl.output_queue(fd):
         await asyncio.sleep(backoff.delay(queued, min(queued * 5e-5, 0.05)))
 
 

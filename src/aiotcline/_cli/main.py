@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import aiotcline
 
-from .._settings import seconds
+from .._types.settings import seconds
 from . import commands
 from .monitor import monitor
 from .send import EOLS, send

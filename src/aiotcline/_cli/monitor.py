@@ -12,7 +12,7 @@ from dataclasses import asdict
 from typing import Any
 
 from .. import SerialTransport, UnsupportedError, create_serial_connection
-from .._workers import Lane, post
+from .._system.workers import Lane, post
 from .commands import settings_of, words
 from .text import escape
 

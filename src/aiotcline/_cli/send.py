@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from functools import partial
 
 from .. import Port
-from .._workers import Lane
+from .._system.workers import Lane
 from .commands import opened, show
 from .text import parse_hex
 

@@ -14,12 +14,12 @@ from serial import SerialBase
 
 assert sys.platform != "win32"
 
-from ... import _ioctl
-from ..._settings import Settings
-from ..pyserial_private import set_custom_baudrate
+from ..._system import ioctl
+from ..._types.settings import Settings
+from ..common.pyserial_private import set_custom_baudrate
 from .families import Family
 
-_CMSPAR = 0o10000000000 if _ioctl.LINUX else 0
+_CMSPAR = 0o10000000000 if ioctl.LINUX else 0
 _TCGETS2 = 0x802C542A
 _TOLERANCE = 0.03  # A UART's divisor only comes close to most rates.
 _SIZES = {5: termios.CS5, 6: termios.CS6, 7: termios.CS7, 8: termios.CS8}
@@ -45,7 +45,7 @@ def _control_bits(settings: Settings) -> dict[str, tuple[int, int]]:
 def apply(port: SerialBase, settings: Settings, family: Family) -> None:
     """Put the terminal in raw mode with these settings. The driver may ignore any of them."""
     fd = port.fileno()
-    _, _, cflag, _, _, old_speed, chars = _ioctl.call(termios.tcgetattr, fd)
+    _, _, cflag, _, _, old_speed, chars = ioctl.call(termios.tcgetattr, fd)
     cflag |= termios.CLOCAL | termios.CREAD
     for mask, bits in _control_bits(settings).values():
         cflag = cflag & ~mask | bits
@@ -61,7 +61,7 @@ def apply(port: SerialBase, settings: Settings, family: Family) -> None:
     speed = old_speed if standard is None else standard
     try:
         attributes = [iflag, 0, cflag, 0, speed, speed, chars]
-        _ioctl.call(termios.tcsetattr, fd, termios.TCSANOW, attributes)
+        ioctl.call(termios.tcsetattr, fd, termios.TCSANOW, attributes)
     except OSError as error:
         if error.errno != errno.EINVAL:  # Debian's libc says so when the driver changed a bit.
             raise
@@ -72,22 +72,22 @@ def apply(port: SerialBase, settings: Settings, family: Family) -> None:
 
 def stop_marking(fd: int) -> None:
     """Clear PARMRK, which would outlive us and double each 0xFF for the next reader."""
-    iflag, *rest = _ioctl.call(termios.tcgetattr, fd)
-    _ioctl.call(termios.tcsetattr, fd, termios.TCSANOW, [iflag & ~termios.PARMRK, *rest])
+    iflag, *rest = ioctl.call(termios.tcgetattr, fd)
+    ioctl.call(termios.tcsetattr, fd, termios.TCSANOW, [iflag & ~termios.PARMRK, *rest])
 
 
 def ignored(fd: int, settings: Settings, family: Family) -> list[str]:
     """Read the terminal back, and name the settings that it did not take."""
-    _, _, cflag, _, _, speed, _ = _ioctl.call(termios.tcgetattr, fd)
+    _, _, cflag, _, _, speed, _ = ioctl.call(termios.tcgetattr, fd)
     names = [name for name, (mask, bits) in _control_bits(settings).items() if cflag & mask != bits]
     if settings.parity in "MS" and not _CMSPAR:
         names.append("parity")
     if settings.rtscts and not family.rtscts:
         names.append("rtscts")
     if speed != getattr(termios, f"B{settings.baudrate}", None):
-        if _ioctl.LINUX:
+        if ioctl.LINUX:
             with contextlib.suppress(OSError):  # The last field of termios2 is the true rate.
-                speed = struct.unpack("11I", _ioctl.ioctl(fd, _TCGETS2, bytes(44)))[-1]
+                speed = struct.unpack("11I", ioctl.ioctl(fd, _TCGETS2, bytes(44)))[-1]
         if abs(speed - settings.baudrate) > _TOLERANCE * settings.baudrate:
             names.append("baudrate")
     return list(dict.fromkeys(names))

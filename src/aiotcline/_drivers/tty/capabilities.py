@@ -4,7 +4,7 @@ import sys
 
 assert sys.platform != "win32"
 
-from ..._facts import Capabilities, Support
+from ..._types.capabilities import Capabilities, Support
 from .device import Device
 
 

@@ -15,11 +15,11 @@ from serial import Serial, SerialBase
 
 assert sys.platform != "win32"
 
-from ... import _ioctl
-from ..._facts import LineStatus, ModemLines
-from ..._settings import Levels, Rs485, Settings
-from .. import pyserial_private
-from ..base import refused
+from ..._system import ioctl
+from ..._types.settings import Levels, Rs485, Settings
+from ..._types.status import LineStatus, ModemLines
+from ..common import pyserial_private
+from ..common.driver import refused
 from . import attributes
 from .families import identify
 
@@ -82,7 +82,7 @@ class Device:
         self._marking = settings.detect_break
         if self._marking and not settings.flush_on_open:  # Only in raw mode is all input counted.
             attributes.apply(self.port, replace(settings, detect_break=False), self.family)
-            self.unmarked = _ioctl.get_int(self.fd, termios.FIONREAD)
+            self.unmarked = ioctl.get_int(self.fd, termios.FIONREAD)
         attributes.apply(self.port, settings, self.family)
         # Where the line is fiction so is its framing, and programs pass it all the same.
         names = attributes.ignored(self.fd, settings, self.family) if self.family.real_baud else []
@@ -100,7 +100,7 @@ class Device:
             if (wait := _closing_waits.pop(self._number, None)) is not None:
                 self._set_serial(_CLOSING_WAIT, 0xFFFF, wait)
         if settings.flush_on_open:
-            _ioctl.call(termios.tcflush, self.fd, termios.TCIFLUSH)
+            ioctl.call(termios.tcflush, self.fd, termios.TCIFLUSH)
 
     def configure(self, name: str, old: Settings, new: Settings, strict: bool = True) -> None:
         """Change the settings, or put the old ones back and say which the device refused."""
@@ -116,7 +116,7 @@ class Device:
         """Read all six lines at one instant."""
         if self.family.pty:
             return ModemLines(dtr=bool(self.port.dtr), rts=bool(self.port.rts))
-        bits = _ioctl.get_int(self.fd, termios.TIOCMGET)
+        bits = ioctl.get_int(self.fd, termios.TIOCMGET)
         return ModemLines(**{name: bool(bits & bit) for name, bit in _LINES.items()})
 
     def set_modem_lines(self, levels: Levels) -> None:
@@ -126,19 +126,19 @@ class Device:
         if self.family.pty or not levels:
             pass
         elif raised and lowered:
-            bits = _ioctl.get_int(self.fd, termios.TIOCMGET)
-            _ioctl.set_int(self.fd, termios.TIOCMSET, bits & ~lowered | raised)
+            bits = ioctl.get_int(self.fd, termios.TIOCMGET)
+            ioctl.set_int(self.fd, termios.TIOCMSET, bits & ~lowered | raised)
         else:
             request = termios.TIOCMBIS if raised else termios.TIOCMBIC
-            _ioctl.set_int(self.fd, request, raised | lowered)
+            ioctl.set_int(self.fd, request, raised | lowered)
         pyserial_private.store(self.port, **levels)
 
     def get_status(self) -> LineStatus:
         """Read the input queue, and the error counts if the driver keeps any."""
-        waiting = _ioctl.get_int(self.fd, termios.FIONREAD)
-        if _ioctl.LINUX:
+        waiting = ioctl.get_int(self.fd, termios.FIONREAD)
+        if ioctl.LINUX:
             with contextlib.suppress(OSError):
-                counts = struct.unpack("20i", _ioctl.ioctl(self.fd, _TIOCGICOUNT, bytes(80)))
+                counts = struct.unpack("20i", ioctl.ioctl(self.fd, _TIOCGICOUNT, bytes(80)))
                 framing, overruns, parity, breaks, dropped = counts[6:11]
                 return LineStatus(0, 0, waiting, 0, breaks, framing, parity, overruns + dropped)
         return LineStatus(input_queue=waiting)
@@ -149,16 +149,16 @@ class Device:
         delays = [math.ceil(delay * 1000) for delay in (mode.delay_before_tx, mode.delay_before_rx)]
         listens = mode.loopback or echo
         flags = 1 | mode.rts_level_for_tx << 1 | mode.rts_level_for_rx << 2 | listens << 4
-        if not _ioctl.LINUX:
+        if not ioctl.LINUX:
             return False
         try:
-            before = _ioctl.ioctl(self.fd, _TIOCGRS485, bytes(_RS485.size))
-            applied = _ioctl.ioctl(self.fd, _TIOCSRS485, _RS485.pack(flags, *delays))
+            before = ioctl.ioctl(self.fd, _TIOCGRS485, bytes(_RS485.size))
+            applied = ioctl.ioctl(self.fd, _TIOCSRS485, _RS485.pack(flags, *delays))
             self._rs485_before = before
             got_flags, *got_delays = _RS485.unpack(applied)
             if got_flags & 7 == flags & 7 and got_flags & flags == flags and got_delays == delays:
                 return True
-            _ioctl.ioctl(self.fd, _TIOCSRS485, _RS485.pack(0, 0, 0))
+            ioctl.ioctl(self.fd, _TIOCSRS485, _RS485.pack(0, 0, 0))
         except OSError as error:
             if error.errno not in (errno.ENOTTY, errno.EINVAL):
                 raise
@@ -166,24 +166,24 @@ class Device:
 
     def _set_serial(self, field: tuple[str, int], mask: int, bits: int) -> int:
         """Change part of Linux's serial_struct, and return what that field was."""
-        if not _ioctl.LINUX:
+        if not ioctl.LINUX:
             raise OSError(errno.ENOTTY, os.strerror(errno.ENOTTY))
         layout, offset = field
-        info = bytearray(_ioctl.ioctl(self.fd, _TIOCGSERIAL, bytes(128)))
+        info = bytearray(ioctl.ioctl(self.fd, _TIOCGSERIAL, bytes(128)))
         old: int = struct.unpack_from(layout, info, offset)[0]
         struct.pack_into(layout, info, offset, old & ~mask | bits)
-        _ioctl.ioctl(self.fd, _TIOCSSERIAL, bytes(info))
+        ioctl.ioctl(self.fd, _TIOCSSERIAL, bytes(info))
         return old
 
     def set_break(self, on: bool) -> None:
         """Start or end a break."""
         if not self.family.pty:  # Linux's ptys ignore it, and BSD's refuse it.
-            _ioctl.set_break(self.fd, on)
+            ioctl.set_break(self.fd, on)
 
     def transmitter_empty(self) -> bool:
         """Tell whether a UART has sent its last stop bit. This call does not sleep."""
         # The status alone says "empty" while output is stopped with bytes still queued.
-        return not _ioctl.output_queue(self.fd) and bool(_ioctl.get_int(self.fd, _TIOCSERGETLSR))
+        return not ioctl.output_queue(self.fd) and bool(ioctl.get_int(self.fd, _TIOCSERGETLSR))
 
     def wait_for_uart(self, patience: float, step: float) -> bool:
         """Watch the last bytes leave, since tcdrain looks only every 4 to 8 ms."""
@@ -192,15 +192,15 @@ class Device:
             if time.monotonic() > deadline:
                 return False
             time.sleep(step)
-        _ioctl.drain(self.fd)
+        ioctl.drain(self.fd)
         return True
 
     def give_up_output(self, chip_may_stall: bool) -> None:
         """Keep close() from waiting 30 s for a stalled line, as far as we are allowed to."""
         with contextlib.suppress(OSError):
-            if _ioctl.output_queue(self.fd):
-                _ioctl.call(termios.tcflush, self.fd, termios.TCOFLUSH)
-            if chip_may_stall or _ioctl.output_queue(self.fd):
+            if ioctl.output_queue(self.fd):
+                ioctl.call(termios.tcflush, self.fd, termios.TCOFLUSH)
+            if chip_may_stall or ioctl.output_queue(self.fd):
                 # This outlasts the close, so our next open of the device puts it back.
                 old = self._set_serial(_CLOSING_WAIT, 0xFFFF, _NO_WAIT)
                 _closing_waits.setdefault(self._number, old)
@@ -209,13 +209,13 @@ class Device:
         """Release the lock, which a forked child would keep alive, and then the descriptor."""
         with contextlib.suppress(OSError):
             if restart_output:  # The stop would outlive us if anyone else has the port open.
-                _ioctl.call(termios.tcflow, self.fd, termios.TCOON)
+                ioctl.call(termios.tcflow, self.fd, termios.TCOON)
         with contextlib.suppress(OSError):
             if self._marking:
                 attributes.stop_marking(self.fd)
         with contextlib.suppress(OSError):
             if self._rs485_before:
-                _ioctl.ioctl(self.fd, _TIOCSRS485, self._rs485_before)
+                ioctl.ioctl(self.fd, _TIOCSRS485, self._rs485_before)
         with contextlib.suppress(OSError):
             fcntl.flock(self.fd, fcntl.LOCK_UN)
         pyserial_private.restore_steps(self.port)

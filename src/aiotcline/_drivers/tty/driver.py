@@ -13,15 +13,15 @@ from typing import TypeVar
 
 assert sys.platform != "win32"
 
-from ... import _ioctl
-from ..._facts import LineStatus, ModemLines
-from ..._outbox import Chunk
-from ..._settings import Levels, Settings
-from ..._waiting import Backoff, Signal, sleep
-from ..._workers import Lane, after, finish, timed_break
-from .. import pyserial_private
-from ..base import XOFF, XON, Driver, Events, Sink
-from ..pacer import Pacer
+from ..._system import ioctl
+from ..._system.timers import Backoff, Signal, sleep
+from ..._system.workers import Lane, after, finish, timed_break
+from ..._types.settings import Levels, Settings
+from ..._types.status import LineStatus, ModemLines
+from ..._types.wire import XOFF, XON, Chunk
+from ..common import pyserial_private
+from ..common.driver import Driver, Events, Sink
+from ..common.line_model import Pacer
 from .capabilities import capabilities_of
 from .device import Device
 from .marks import Marks
@@ -73,7 +73,7 @@ class TtyDriver(Driver):
         pyserial_private.replace_steps(self.serial, **steps)
 
     def _flush_input(self) -> None:
-        _ioctl.call(termios.tcflush, self._fd, termios.TCIFLUSH)
+        ioctl.call(termios.tcflush, self._fd, termios.TCIFLUSH)
         self._marks = self._marks and Marks()  # What it knew of the queue is no longer true.
 
     def _configure_by_hand(self) -> None:
@@ -157,8 +157,8 @@ class TtyDriver(Driver):
 
     def _check_hangup(self) -> None:
         """An empty read is a hangup, unless someone has set VMIN to 0, as pyserial does."""
-        chars = _ioctl.call(termios.tcgetattr, self._fd)[6]  # On Linux a hangup fails this.
-        if not _ioctl.LINUX and chars[termios.VMIN]:
+        chars = ioctl.call(termios.tcgetattr, self._fd)[6]  # On Linux a hangup fails this.
+        if not ioctl.LINUX and chars[termios.VMIN]:
             raise OSError(errno.EIO, "the line hung up")
 
     async def discard_input(self) -> None:
@@ -193,13 +193,13 @@ class TtyDriver(Driver):
 
     def queued(self) -> int:
         if not self._locked():
-            return _ioctl.output_queue(self._fd)
+            return ioctl.output_queue(self._fd)
         queued, sent = self._sample
         return queued + self.sent - sent
 
     def _look(self) -> None:
         sent = self.sent
-        self._sample = _ioctl.output_queue(self._fd), sent
+        self._sample = ioctl.output_queue(self._fd), sent
 
     def _submit(self, call: Callable[[], T]) -> Future[T]:
         """Make a control call, with a look at the queue on each side for `queued()` to go by."""
@@ -214,7 +214,7 @@ class TtyDriver(Driver):
         return self._control.submit(call_and_look)
 
     def input_waiting(self) -> int:
-        return 0 if self._locked() else _ioctl.get_int(self._fd, termios.FIONREAD)
+        return 0 if self._locked() else ioctl.get_int(self._fd, termios.FIONREAD)
 
     def is_drained(self) -> bool:
         if self._locked():
@@ -243,7 +243,7 @@ class TtyDriver(Driver):
             if not self._family.tcdrain:  # Nothing confirms, so allow for the trip to the chip.
                 await sleep(_USB_DELAY)
         if self._family.tcdrain:
-            await self._wire.run(functools.partial(_ioctl.drain, self._fd))
+            await self._wire.run(functools.partial(ioctl.drain, self._fd))
         else:
             self.queued()
 
@@ -267,23 +267,23 @@ class TtyDriver(Driver):
 
     def hold_output(self, on: bool) -> None:
         if on != self._stopped and (self._can_stop or not on):
-            _ioctl.call(termios.tcflow, self._fd, termios.TCOOFF if on else termios.TCOON)
+            ioctl.call(termios.tcflow, self._fd, termios.TCOOFF if on else termios.TCOON)
             self._stopped = on
             self._changed.wake()
 
     def send_flow(self, char: bytes) -> bool:
         action = termios.TCIOFF if char == XOFF else termios.TCION
         if self._family.uart:
-            _ioctl.call(termios.tcflow, self._fd, action)
+            ioctl.call(termios.tcflow, self._fd, action)
             return True
-        if not (self._family.pty and self.settings.xonxoff and _ioctl.LINUX):
+        if not (self._family.pty and self.settings.xonxoff and ioctl.LINUX):
             return False  # tcflow would make the same write, and hide its failure.
         try:
             return bool(os.write(self._fd, char))
         except BlockingIOError:
             # tcflow gets past the peer's XOFF but not past a full pty, and nothing tells the two
             # apart. Where it may be full the byte is also written later: twice does no harm.
-            _ioctl.call(termios.tcflow, self._fd, action)
+            ioctl.call(termios.tcflow, self._fd, action)
             return not _PTY_ROOM <= self.sent == self._refused
 
     def discard_output(self) -> int:
@@ -291,10 +291,10 @@ class TtyDriver(Driver):
         family = self._family
         if not family.tcflush or (family.pty and (self.drained or self.settings.echo)):
             return 0
-        count = self.sent - self._flushed if family.pty else _ioctl.output_queue(self._fd)
+        count = self.sent - self._flushed if family.pty else ioctl.output_queue(self._fd)
         self._flushed = self.sent
-        _ioctl.call(termios.tcflush, self._fd, termios.TCOFLUSH)
-        return max(0, count - _ioctl.output_queue(self._fd))  # An unknown driver may ignore it.
+        ioctl.call(termios.tcflush, self._fd, termios.TCOFLUSH)
+        return max(0, count - ioctl.output_queue(self._fd))  # An unknown driver may ignore it.
 
     async def configure(self, settings: Settings) -> None:
         # The kernel holds a lock across tcsetattr that would put even our reads to sleep.

@@ -7,9 +7,8 @@ so whoever looks at the state or changes it advances first. Nothing here calls a
 import dataclasses
 from collections import deque
 
-from ..._outbox import FRAME
-from ..._settings import Settings
-from ..base import XOFF, XON
+from ..._types.settings import Settings
+from ..._types.wire import FRAME, XOFF, XON
 
 QUEUE = 4096  # Each way, as in Linux.
 _NEARLY_FULL = QUEUE - 256

@@ -8,13 +8,14 @@ import os
 from collections.abc import Iterator
 from concurrent.futures import Future
 
-from ..._facts import Capabilities, LineStatus, ModemLines, Support
-from ..._outbox import FRAME, Chunk
-from ..._settings import Levels, Settings
-from ..._waiting import Signal, clock_of, sleep
-from ..._workers import finished
-from ..facade import Facade, NativeDriver
-from ..pacer import Pacer
+from ..._system.timers import Signal, clock_of, sleep
+from ..._system.workers import finished
+from ..._types.capabilities import Capabilities, Support
+from ..._types.settings import Levels, Settings
+from ..._types.status import LineStatus, ModemLines
+from ..._types.wire import FRAME, Chunk
+from ..common.line_model import Pacer
+from ..common.serial_proxy import Facade, NativeDriver
 from .cable import QUEUE, Cable, Event
 
 _BATCH, _LONG_BATCH = 0.001, 0.016  # The longer a line has been busy, the less often it is run.

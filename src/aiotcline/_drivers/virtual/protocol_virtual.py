@@ -1,6 +1,6 @@
 """The handler that `serial.serial_for_url` looks for, by this very name, for `virtual://`."""
 
-from ..facade import Facade
+from ..common.serial_proxy import Facade
 from .driver import open_virtual
 
 

@@ -1,7 +1,7 @@
 """Pacing, for devices that cannot stop or discard what they have been given."""
 
-from .._outbox import FRAME
-from .._waiting import Backoff, Clock, sleep
+from ..._system.timers import Backoff, Clock, sleep
+from ..._types.wire import FRAME
 
 _WINDOW = 0.1  # Seconds of line time that the device may hold, if that is more than a frame.
 _LEAD = 0.004  # A frame as long as the window goes this early, or the line would idle before it.

@@ -9,12 +9,10 @@ Discarding moves the front to the end, so turns keep their order and need no ren
 from collections import OrderedDict, deque
 from typing import Generic, TypeVar
 
-FRAME = 256
-"""A write up to this long is never split by pacing, since a gap would end a Modbus frame."""
+from .._types.wire import FRAME, Chunk
 
 _GATHER = 4096  # Chunks shorter than this are joined, to save system calls.
 
-Chunk = bytes | memoryview
 T = TypeVar("T")
 
 

@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
 
-from ._waiting import outlast
+from .timers import outlast
 
 T = TypeVar("T")
 _Job = Callable[[], None]

@@ -7,11 +7,12 @@ import functools
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
-from ._drivers.base import Driver
-from ._echo import Echo
-from ._errors import LineError, discarded
-from ._outbox import FRAME, Chunk, Outbox
-from ._waiting import outlast
+from .._drivers.common.driver import Driver
+from .._system.timers import outlast
+from .._types.errors import LineError, discarded
+from .._types.wire import FRAME, Chunk
+from .echo import Echo
+from .outbox import Outbox
 
 _MOST = 256 * 1024  # One write to the driver is cut to this, so that other ports get their turn.
 _HIGH_WATER = 64 * 1024

@@ -13,15 +13,16 @@ from typing import Any
 
 import serial
 
-from .._errors import LineError, PortBusyError, PortClosedError, describe, line_error
-from .._settings import Settings
-from .._waiting import outlast
-from .._workers import Lane, completion
-from . import pyserial_private, threaded
-from .base import Driver
-from .facade import Facade
-from .rfc2217.driver import Rfc2217Driver
-from .tcp import TcpDriver
+from .._system.timers import outlast
+from .._system.workers import Lane, completion
+from .._types.errors import LineError, PortBusyError, PortClosedError, describe, line_error
+from .._types.settings import Settings
+from .common import pyserial_private
+from .common.driver import Driver
+from .common.serial_proxy import Facade
+from .remote.rfc2217 import Rfc2217Driver
+from .remote.tcp import TcpDriver
+from .threaded import driver as threaded
 from .virtual.driver import open_virtual, released
 
 _NATIVE = {"socket": TcpDriver, "rfc2217": Rfc2217Driver}

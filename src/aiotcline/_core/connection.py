@@ -5,10 +5,11 @@ import errno
 import logging
 from typing import Any
 
-from ._asyncio_private import ReaderAccess
-from ._drivers.base import Driver
-from ._echo import Echo
-from ._errors import (
+from .._drivers.common.driver import Driver
+from .._system.timers import Signal, outlast
+from .._system.workers import completion
+from .._types.capabilities import Support
+from .._types.errors import (
     AbortedError,
     LineError,
     PortClosedError,
@@ -19,12 +20,11 @@ from ._errors import (
     fresh,
     line_error,
 )
-from ._facts import Support
-from ._receiver import Receiver
-from ._rs485 import Rs485Sender
-from ._sender import Sender, Turn
-from ._waiting import Signal, outlast
-from ._workers import completion
+from .asyncio_private import ReaderAccess
+from .echo import Echo
+from .receiver import Receiver
+from .rs485 import Rs485Sender
+from .sender import Sender, Turn
 
 logger = logging.getLogger("aiotcline")
 

@@ -4,8 +4,8 @@ import abc
 import asyncio
 import errno
 
-from .._settings import Settings
-from .base import Driver
+from ..._types.settings import Settings
+from .driver import Driver
 
 _MOST = 256 * 1024
 

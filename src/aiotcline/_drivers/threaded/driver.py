@@ -14,15 +14,16 @@ from typing import Any, TypeVar
 
 from serial import SerialBase
 
-from .._facts import LineStatus, ModemLines, Support
-from .._outbox import FRAME, Chunk
-from .._settings import LINE_SETTINGS, Levels, Settings
-from .._waiting import Backoff, Signal
-from .._workers import Lane, after, finish, post, timed_break
-from . import pyserial_private
-from .base import IN_SOFTWARE, Events, Sink, refused
-from .pacer import Pacer
-from .pushed import PushedDriver
+from ..._system.timers import Backoff, Signal
+from ..._system.workers import Lane, after, finish, post, timed_break
+from ..._types.capabilities import Support
+from ..._types.settings import LINE_SETTINGS, Levels, Settings
+from ..._types.status import LineStatus, ModemLines
+from ..._types.wire import FRAME, Chunk
+from ..common import pyserial_private
+from ..common.buffered import PushedDriver
+from ..common.driver import IN_SOFTWARE, Events, Sink, refused
+from ..common.line_model import Pacer
 
 T = TypeVar("T")
 

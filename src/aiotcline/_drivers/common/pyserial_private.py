@@ -7,7 +7,7 @@ from typing import Any
 
 from serial import SerialBase
 
-from .._settings import LINE_SETTINGS, Settings
+from ..._types.settings import LINE_SETTINGS, Settings
 
 _STEPS = {
     "configure": ["_reconfigure_port"],

@@ -5,10 +5,11 @@ from typing import Any
 
 from serial import SerialBase, SerialException
 
-from .._facts import ModemLines, Support
-from .._settings import Levels, Settings
+from ..._types.capabilities import Support
+from ..._types.settings import Levels, Settings
+from ..._types.status import ModemLines
 from . import pyserial_private
-from .base import Driver
+from .driver import Driver
 
 
 class Facade(SerialBase):

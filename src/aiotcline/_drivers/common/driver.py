@@ -13,15 +13,15 @@ from typing import Protocol
 
 from serial import SerialBase
 
-from .._errors import UnsupportedError, line_error
-from .._facts import Capabilities, LineStatus, ModemLines, Support
-from .._outbox import Chunk
-from .._settings import Levels, Settings
-from .._waiting import clock_of
-from .._workers import post
-from .pacer import Pacer
+from ..._system.timers import clock_of
+from ..._system.workers import post
+from ..._types.capabilities import Capabilities, Support
+from ..._types.errors import UnsupportedError, line_error
+from ..._types.settings import Levels, Settings
+from ..._types.status import LineStatus, ModemLines
+from ..._types.wire import Chunk
+from .line_model import Pacer
 
-XON, XOFF = b"\x11", b"\x13"
 IN_SOFTWARE = Capabilities(
     "",
     drain=Support.ESTIMATED,

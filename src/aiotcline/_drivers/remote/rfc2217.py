@@ -4,15 +4,16 @@ import asyncio
 import contextlib
 from dataclasses import replace
 
-from ..._errors import LineError
-from ..._facts import ModemLines, Support
-from ..._outbox import Chunk
-from ..._settings import Levels, Settings
-from ..._waiting import outlast, sleep
-from ..base import IN_SOFTWARE, refused
-from ..pacer import Pacer
+from ..._system.timers import outlast, sleep
+from ..._types.capabilities import Support
+from ..._types.errors import LineError
+from ..._types.settings import Levels, Settings
+from ..._types.status import ModemLines
+from ..._types.wire import Chunk
+from ..common.driver import IN_SOFTWARE, refused
+from ..common.line_model import Pacer
 from . import telnet
-from .session import (
+from .rfc2217_session import (
     BAUDRATE,
     CONTROL,
     DATASIZE,

@@ -11,12 +11,12 @@ import errno
 import logging
 from collections import deque
 
-from ..._errors import LineError, PortBusyError, describe, line_error
-from ..._facts import LineStatus
-from ..._settings import Settings
-from ..._waiting import Signal
-from ..tcp import TcpDriver
+from ..._system.timers import Signal
+from ..._types.errors import LineError, PortBusyError, describe, line_error
+from ..._types.settings import Settings
+from ..._types.status import LineStatus
 from . import telnet
+from .tcp import TcpDriver
 
 logger = logging.getLogger("aiotcline")
 

@@ -15,16 +15,16 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 from urllib.parse import parse_qsl, urlsplit
 
-from .._errors import LineError, describe, line_error
-from .._facts import Support
-from .._outbox import Chunk
-from .._settings import Settings, seconds
-from .._waiting import Backoff, outlast
-from .._workers import Lane, completion
-from .base import IN_SOFTWARE, refused
-from .facade import NativeDriver
-from .pacer import Pacer
-from .pushed import PushedDriver
+from ..._system.timers import Backoff, outlast
+from ..._system.workers import Lane, completion
+from ..._types.capabilities import Support
+from ..._types.errors import LineError, describe, line_error
+from ..._types.settings import Settings, seconds
+from ..._types.wire import Chunk
+from ..common.buffered import PushedDriver
+from ..common.driver import IN_SOFTWARE, refused
+from ..common.line_model import Pacer
+from ..common.serial_proxy import NativeDriver
 
 _BUFFER = 16 * 1024  # What the socket holds is beyond a flush, so it is kept small.
 _QUIET = 0.5  # A server that neither speaks nor closes for this long is taken to be done.
@@ -212,9 +212,9 @@ class TcpDriver(PushedDriver, NativeDriver, asyncio.Protocol):
         waiting = self._link.get_write_buffer_size()
         if sys.platform == "linux" and not (self._hung_up or self._link.is_closing()):
             with contextlib.suppress(ImportError):
-                from .. import _ioctl
+                from ..._system import ioctl
 
-                waiting += _ioctl.output_queue(self._socket.fileno())  # Not yet acknowledged.
+                waiting += ioctl.output_queue(self._socket.fileno())  # Not yet acknowledged.
             if not self._receiving:
                 (poller := select.poll()).register(self._socket, select.POLLRDHUP)
                 if poller.poll(0):  # Read on to the end, which is now near.

@@ -3,11 +3,11 @@
 import asyncio
 import contextlib
 
-from ._drivers.base import Driver
-from ._echo import Echo
-from ._sender import Owner, Sender, Turn
-from ._settings import Rs485
-from ._waiting import outlast, sleep
+from .._drivers.common.driver import Driver
+from .._system.timers import outlast, sleep
+from .._types.settings import Rs485
+from .echo import Echo
+from .sender import Owner, Sender, Turn
 
 
 class Rs485Sender(Sender):

@@ -1,0 +1,1 @@
+"""The driver interface, the line model, and what else drivers share."""

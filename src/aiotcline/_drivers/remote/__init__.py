@@ -1,0 +1,1 @@
+"""Ports on other machines: `socket://` and `rfc2217://`."""

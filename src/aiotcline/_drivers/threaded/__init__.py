@@ -1,0 +1,1 @@
+"""Any other port of pyserial's, through its blocking calls."""
