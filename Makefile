@@ -19,7 +19,7 @@ lab: $(VENV)/.dev
 	$(BIN)/python -m pytest tests/lab $(ARGS)
 
 soak: $(VENV)/.dev
-	$(BIN)/python -m tests.soak $(SECONDS)
+	$(BIN)/python -m tests.support.soak $(SECONDS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ import time
 import uvloop
 
 import aiotcline
-from tests.support import Stopwatch, descriptors
+from tests.support.helpers import Stopwatch, descriptors
 
 
 def resident():

@@ -10,7 +10,7 @@ from statistics import median
 import aiotcline
 from tests.lab.host import FTDI, UART, uart_events
 from tests.lab.machine import Machine
-from tests.support import Stopwatch, times_out
+from tests.support.helpers import Stopwatch, times_out
 
 from .peers import MODULES, connected, drain, flush_output
 

@@ -9,8 +9,8 @@ import sys
 import pytest
 from hypothesis import HealthCheck, settings
 
-from .rigs import RIGS, PtyRig
-from .support import clean_loop, no_leaks
+from .support.helpers import clean_loop, no_leaks
+from .support.rigs import RIGS, PtyRig
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck

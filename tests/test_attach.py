@@ -10,7 +10,7 @@ import serial_asyncio_fast
 
 import aiotcline
 
-from .support import Recorder, Stopwatch, begin, pattern, times_out, until
+from .support.helpers import Recorder, Stopwatch, begin, pattern, times_out, until
 
 
 @pytest.fixture(params=[serial_asyncio, serial_asyncio_fast], ids=["0.6", "fast"])

@@ -15,8 +15,8 @@ import serial
 import aiotcline
 
 from .conftest import need
-from .rigs import PtyRig
-from .support import Recorder, Stopwatch, begin, cancel, until
+from .support.helpers import Recorder, Stopwatch, begin, cancel, until
+from .support.rigs import PtyRig
 
 
 async def test_arguments_by_position_and_by_keyword(pty):

@@ -14,7 +14,7 @@ import serial
 
 import aiotcline
 
-from .support import Recorder, begin, cancel, until
+from .support.helpers import Recorder, begin, cancel, until
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from .support import begin, pattern, times_out
+from .support.helpers import begin, pattern, times_out
 
 
 async def test_the_four_reads(pty):

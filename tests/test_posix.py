@@ -14,8 +14,8 @@ import pytest
 from aiotcline import posix
 
 from .conftest import linux_only
-from .job_control import CALLS
-from .support import Stopwatch, begin, cancel, failure, threads, times_out, until
+from .support.helpers import Stopwatch, begin, cancel, failure, threads, times_out, until
+from .support.job_control import CALLS
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -107,7 +107,7 @@ async def test_stuck_drains_share_a_thread_that_owns_its_descriptor(pty, monkeyp
 @linux_only
 @pytest.mark.parametrize("runner", ["asyncio", "uvloop"])
 def test_job_control(runner):
-    command = [sys.executable, "-m", "tests.job_control", runner]
+    command = [sys.executable, "-m", "tests.support.job_control", runner]
     lines = subprocess.check_output(command, text=True, timeout=25).splitlines()
     expected = {
         "foreground": "done",

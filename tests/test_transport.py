@@ -18,7 +18,7 @@ import serial
 import aiotcline
 
 from .conftest import linux_only
-from .support import Recorder, Stopwatch, begin, cancel, pattern, times_out, until
+from .support.helpers import Recorder, Stopwatch, begin, cancel, pattern, times_out, until
 
 
 async def test_mutable_buffers_are_copied(pty):
@@ -306,7 +306,7 @@ def test_an_unclosed_transport_warns_and_is_released():
 def test_a_close_that_nobody_awaits_is_still_lossless_and_bounded(runner, reads):
     script = f"""
 import sys, aiotcline, {runner}
-from tests.support import pattern
+from tests.support.helpers import pattern
 async def main():
     port = await aiotcline.open_port(sys.argv[1], close_timeout=1000)
     port.transport.write(pattern(200_000))

@@ -41,5 +41,5 @@ jobs:
       - run: python -m pip install "pip>=25.1"
       - run: python -m pip install ".[testing]" --group dev
       - run: >-
-          python -m pytest tests/test_contract.py tests/test_outbox.py tests/test_telnet.py
-          -k "not pty and not ser2net"
+          python -m pytest tests/drivers/test_contract.py tests/core/test_outbox.py
+          tests/drivers/remote/test_telnet.py -k "not pty and not ser2net"

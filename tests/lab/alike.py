@@ -4,7 +4,7 @@ import asyncio
 
 import aiotcline
 
-from ..support import Stopwatch, begin, failure, pattern, times_out
+from ..support.helpers import Stopwatch, begin, failure, pattern, times_out
 
 
 async def drain_then_flush(wire):

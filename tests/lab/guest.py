@@ -13,7 +13,7 @@ from pathlib import Path
 
 import uvloop
 
-from ..support import clean_loop, no_leaks
+from ..support.helpers import clean_loop, no_leaks
 from . import host
 
 

@@ -6,7 +6,7 @@ import json
 import os
 from pathlib import Path
 
-from ..support import until
+from ..support.helpers import until
 
 _link = []
 

@@ -9,7 +9,7 @@ from serial.rs485 import RS485Settings
 
 import aiotcline
 
-from ..support import Recorder, begin, failure, pattern, times_out, until
+from ..support.helpers import Recorder, begin, failure, pattern, times_out, until
 from .host import UART, uart_events
 
 

@@ -2,8 +2,8 @@
 
 import aiotcline
 
-from ..rigs import ser2net
-from ..support import Stopwatch, begin, pattern
+from ..support.helpers import Stopwatch, begin, pattern
+from ..support.rigs import ser2net
 from .host import UART
 from .uart import breaks_and_bytes
 

@@ -12,7 +12,7 @@ import serial
 import aiotcline
 from aiotcline import posix
 
-from ..support import Stopwatch, begin, failure, pattern, threads, times_out, until
+from ..support.helpers import Stopwatch, begin, failure, pattern, threads, times_out, until
 from .host import UART, uart_events
 
 

@@ -10,7 +10,7 @@ import serial
 
 import aiotcline
 
-from ..support import Stopwatch, begin, cancel, failure, pattern, threads, times_out, until
+from ..support.helpers import Stopwatch, begin, cancel, failure, pattern, threads, times_out, until
 from .host import FTDI, usb_switch
 
 ACM, GADGET = "/dev/ttyACM0", "/dev/ttyGS0"

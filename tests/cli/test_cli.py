@@ -14,8 +14,8 @@ from aiotcline._cli import main
 from aiotcline._cli.text import parse_hex
 from aiotcline.testing import VirtualLine
 
-from .rigs import PtyRig
-from .support import Stopwatch, begin, cancel, pattern, until
+from ..support.helpers import Stopwatch, begin, cancel, pattern, until
+from ..support.rigs import PtyRig
 
 
 def start(*args, **options):

@@ -9,9 +9,9 @@ import aiotcline
 from aiotcline._drivers.tty.device import Device
 from benchmarks.load import stalled_ports
 
-from .conftest import linux_only
-from .rigs import PtyRig
-from .soak import soak
+from ..conftest import linux_only
+from ..support.rigs import PtyRig
+from ..support.soak import soak
 
 pytestmark = [linux_only, pytest.mark.timeout(120)]
 

@@ -16,10 +16,10 @@ import pytest
 import aiotcline
 from aiotcline.testing import VirtualLine
 
-from .conftest import LOOPS, linux_only, need
-from .support import cancel, clean_loop
+from ..conftest import LOOPS, linux_only, need
+from ..support.helpers import cancel, clean_loop
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

@@ -15,9 +15,9 @@ import aiotcline
 from aiotcline._drivers.tty import device, families
 from aiotcline._drivers.tty.marks import Marks
 
-from .conftest import linux_only
-from .rigs import PtyRig
-from .support import Recorder, Stopwatch, begin, cancel, pattern, times_out, until
+from ...conftest import linux_only
+from ...support.helpers import Recorder, Stopwatch, begin, cancel, pattern, times_out, until
+from ...support.rigs import PtyRig
 
 
 @linux_only

@@ -11,8 +11,8 @@ import serial.tools.list_ports
 
 import aiotcline
 
-from .rigs import ThreadedRig
-from .support import pattern, until
+from ...support.helpers import pattern, until
+from ...support.rigs import ThreadedRig
 
 
 async def test_loop_carries_more_than_its_queue_and_idles_without_polling():

@@ -1,4 +1,4 @@
-"""Checksummed traffic on many ptys, under every kind of trouble. `python -m tests.soak SECONDS`."""
+"""Checksummed traffic on many ptys, under every kind of trouble. `make soak` runs it."""
 
 import asyncio
 import gc
@@ -12,8 +12,8 @@ from collections import Counter
 
 from aiotcline import OutputDiscardedError, PortLostError
 
+from .helpers import Stopwatch, clean_loop, descriptors, threads, times_out, until
 from .rigs import PtyRig
-from .support import Stopwatch, clean_loop, descriptors, threads, times_out, until
 
 FRAME = re.compile(rb"<(\d+):([0-9a-f]*):([0-9a-f]{8})>\n")
 HUNG = 20  # Seconds. Nothing here waits for a tenth of that on a quiet machine.

@@ -13,8 +13,8 @@ import serial
 import aiotcline
 from aiotcline import Support
 
-from .rigs import PortManagerRig, Ser2netRig, SocketRig
-from .support import Recorder, Stopwatch, begin, cancel, failure, pattern, threads, until
+from ...support.helpers import Recorder, Stopwatch, begin, cancel, failure, pattern, threads, until
+from ...support.rigs import PortManagerRig, Ser2netRig, SocketRig
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 import serial
 
-from .conftest import need
+from ..conftest import need
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def run(*command, **options):

@@ -8,7 +8,7 @@ import pytest
 import aiotcline
 from aiotcline import OutputDiscardedError, PortClosedError, PortLostError, Support
 
-from .support import Recorder, Stopwatch, begin, cancel, pattern, threads, times_out, until
+from ..support.helpers import Recorder, Stopwatch, begin, cancel, pattern, threads, times_out, until
 
 
 def needs_break(port):

@@ -14,9 +14,9 @@ import aiotcline
 from aiotcline import open_port
 from aiotcline.testing import VirtualLine
 
-from .conftest import need
-from .lab import alike
-from .support import Recorder, begin, clean_loop, pattern, threads, times_out, until
+from ...conftest import need
+from ...lab import alike
+from ...support.helpers import Recorder, begin, clean_loop, pattern, threads, times_out, until
 
 pytest_plugins = ["pytester"]
 

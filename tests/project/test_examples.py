@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 EXPECTED = {
     "attach": "the device received b'before after'",
     "baud_switch": "reading: 1.8.0(001234.5*kWh)",

@@ -14,7 +14,7 @@ from serial.rfc2217 import PortManager
 import aiotcline
 from aiotcline.testing import VirtualLine
 
-from .support import Recorder, pattern, until
+from .helpers import Recorder, pattern, until
 
 
 class Rig:
@@ -233,7 +233,7 @@ class PortManagerRig(SocketRig):
 
 def ser2net_config(device, port):
     """Return the config that the manual gives, for another device and TCP port."""
-    page = (Path(__file__).parent.parent / "docs/remote.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/remote.md").read_text()
     config = page.split("```yaml\n")[1].split("```")[0]
     assert "127.0.0.1,2217" in config and "/dev/ttyUSB0" in config
     return config.replace("/dev/ttyUSB0", device).replace(",2217", f",{port}")
@@ -261,7 +261,7 @@ class Ser2netRig(PtyRig):
         super().__init__(baudrate=1_000_000)
 
     async def start(self):
-        from .conftest import need
+        from ..conftest import need
 
         program = need("ser2net", "ser2net")
         await super().start()
