@@ -10,7 +10,7 @@ from serial import SerialBase
 from ._control import LineControl
 from ._core.connection import Connection
 from ._core.sender import snapshot
-from ._drivers.common.driver import Driver
+from ._drivers.common.interface import Driver
 from ._drivers.registry import adopt
 from ._types.settings import Settings
 

@@ -5,7 +5,7 @@ import errno
 import logging
 from typing import Any
 
-from .._drivers.common.driver import Driver
+from .._drivers.common.interface import Driver
 from .._system.timers import Signal, outlast
 from .._system.workers import completion
 from .._types.capabilities import Support

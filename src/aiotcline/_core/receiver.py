@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from .._drivers.common.driver import Driver, Events
+from .._drivers.common.interface import Driver, Events
 from .echo import Echo
 
 _WATCH = 0.5  # While nothing reads the port, look this often to see whether it is still there.

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-from .._drivers.common.driver import Driver
+from .._drivers.common.interface import Driver
 from .._system.timers import outlast, sleep
 from .._types.settings import Rs485
 from .echo import Echo

@@ -7,7 +7,7 @@ import functools
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
-from .._drivers.common.driver import Driver
+from .._drivers.common.interface import Driver
 from .._system.timers import outlast
 from .._types.errors import LineError, discarded
 from .._types.wire import FRAME, Chunk

@@ -18,7 +18,7 @@ from .._system.workers import Lane, completion
 from .._types.errors import LineError, PortBusyError, PortClosedError, describe, line_error
 from .._types.settings import Settings
 from .common import pyserial_private
-from .common.driver import Driver
+from .common.interface import Driver
 from .common.serial_proxy import Facade
 from .remote.rfc2217 import Rfc2217Driver
 from .remote.tcp import TcpDriver

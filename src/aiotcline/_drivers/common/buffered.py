@@ -5,7 +5,7 @@ import asyncio
 import errno
 
 from ..._types.settings import Settings
-from .driver import Driver
+from .interface import Driver
 
 _MOST = 256 * 1024
 

@@ -9,7 +9,7 @@ from ..._types.capabilities import Support
 from ..._types.settings import Levels, Settings
 from ..._types.status import ModemLines
 from . import pyserial_private
-from .driver import Driver
+from .interface import Driver
 
 
 class Facade(SerialBase):

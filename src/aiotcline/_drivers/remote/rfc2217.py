@@ -10,7 +10,7 @@ from ..._types.errors import LineError
 from ..._types.settings import Levels, Settings
 from ..._types.status import ModemLines
 from ..._types.wire import Chunk
-from ..common.driver import IN_SOFTWARE, refused
+from ..common.interface import IN_SOFTWARE, refused
 from ..common.line_model import Pacer
 from . import telnet
 from .rfc2217_session import (

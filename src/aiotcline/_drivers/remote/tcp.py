@@ -22,7 +22,7 @@ from ..._types.errors import LineError, describe, line_error
 from ..._types.settings import Settings, seconds
 from ..._types.wire import Chunk
 from ..common.buffered import PushedDriver
-from ..common.driver import IN_SOFTWARE, refused
+from ..common.interface import IN_SOFTWARE, refused
 from ..common.line_model import Pacer
 from ..common.serial_proxy import NativeDriver
 

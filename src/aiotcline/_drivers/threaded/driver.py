@@ -22,7 +22,7 @@ from ..._types.status import LineStatus, ModemLines
 from ..._types.wire import FRAME, Chunk
 from ..common import pyserial_private
 from ..common.buffered import PushedDriver
-from ..common.driver import IN_SOFTWARE, Events, Sink, refused
+from ..common.interface import IN_SOFTWARE, Events, Sink, refused
 from ..common.line_model import Pacer
 
 T = TypeVar("T")

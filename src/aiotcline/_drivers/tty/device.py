@@ -19,7 +19,7 @@ from ..._system import ioctl
 from ..._types.settings import Levels, Rs485, Settings
 from ..._types.status import LineStatus, ModemLines
 from ..common import pyserial_private
-from ..common.driver import refused
+from ..common.interface import refused
 from . import attributes
 from .families import identify
 

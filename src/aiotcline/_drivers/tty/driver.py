@@ -20,7 +20,7 @@ from ..._types.settings import Levels, Settings
 from ..._types.status import LineStatus, ModemLines
 from ..._types.wire import XOFF, XON, Chunk
 from ..common import pyserial_private
-from ..common.driver import Driver, Events, Sink
+from ..common.interface import Driver, Events, Sink
 from ..common.line_model import Pacer
 from .capabilities import capabilities_of
 from .device import Device
