@@ -1,6 +1,7 @@
 """Serial ports for asyncio, with awaitable line control: drain, flow, flush and break."""
 
 import contextlib as _contextlib
+import sys as _sys
 
 import serial as serial  # Programs for pyserial-asyncio write `serial_asyncio.serial.EIGHTBITS`.
 
@@ -27,6 +28,10 @@ from ._types.status import LineStatus, ModemLines
 
 with _contextlib.suppress(ImportError):  # It needs termios.
     from . import posix as posix
+
+# Pickles name the module that a class came from, and those made by 0.1.0 name these two.
+_sys.modules[f"{__name__}._errors"] = _sys.modules[LineError.__module__]
+_sys.modules[f"{__name__}._facts"] = _sys.modules[__name__]
 
 __version__ = "0.1.0"
 

@@ -54,33 +54,23 @@ def _take_over(old: Any) -> SerialTransport:
         new.pause_reading()
     new._connection.start(announce=False)
 
-    def set_limits(high: int | None = None, low: int | None = None) -> None:
-        new.set_write_buffer_limits(high, low)
-
+    shared = ["is_closing", "is_reading", "get_protocol", "set_protocol"]
+    shared += ["get_write_buffer_size", "get_write_buffer_limits"]
+    unneeded = "_ensure_writer", "_remove_writer", "_maybe_pause_protocol", "_maybe_resume_protocol"
     vars(old).update(
-        dict.fromkeys(["_ensure_writer", "_remove_writer"], _nothing),
-        _maybe_pause_protocol=_nothing,
-        _maybe_resume_protocol=_nothing,
+        {name: getattr(new, name) for name in shared} | dict.fromkeys(unneeded, lambda: None),
         _write_buffer=_Buffer(new),
         _closing=_Closing(new),
         _ensure_reader=new.resume_reading,
         _remove_reader=new.pause_reading,
-        _set_write_buffer_limits=set_limits,
+        _set_write_buffer_limits=new.set_write_buffer_limits,
         _close=lambda exc=None: new.close(),
         _abort=lambda exc=None: new.abort(),
     )
-    for name in ("is_closing", "is_reading", "get_protocol", "set_protocol"):
-        setattr(old, name, getattr(new, name))
-    old.get_write_buffer_size = new.get_write_buffer_size
-    old.get_write_buffer_limits = new.get_write_buffer_limits
     # Last, because this can call the protocol, which can write.
     marks = old._low_water, old._high_water
     new._connection.sender.inherit(pending, *marks, old._protocol_paused)
     return new
-
-
-def _nothing() -> None:
-    pass
 
 
 class _Buffer:

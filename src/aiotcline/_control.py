@@ -36,12 +36,8 @@ class LineControl:
         flushed or aborted meanwhile.
         """
         connection = self._connection
-        try:
-            if not connection.closing and connection.sender.is_drained():
-                return
-        except OSError:
-            pass  # The full drain meets the same error, and explains it.
-        await self._in_order()
+        if connection.life.state.closing or not connection.sender.is_drained():
+            await self._in_order()
 
     async def send_break(self, duration: float = 0.25, *, mark_after: float = 0.0) -> None:
         """In order: drain, hold a break for at least `duration` seconds, idle for `mark_after`.
@@ -119,8 +115,8 @@ class LineControl:
         with self._at_once() as connection:
             if queue != "input":
                 connection.sender.discard()
-            if queue != "output" and not connection.stopped:
-                await _flush_input(connection, quiet)
+            if queue != "output" and not connection.life.state.stopped:
+                await connection.flush_input(quiet)
 
     async def get_modem_lines(self) -> ModemLines:
         """Return the modem lines. Raises `UnsupportedError` if the port has none."""
@@ -164,15 +160,15 @@ class LineControl:
         """Return how many bytes wait in each layer, and the driver's error counts."""
         with self._at_once() as connection:
             status = await connection.driver.get_status()
-            if connection.stopped:
+            if connection.life.state.stopped:
                 raise connection.refusal()
             return replace(
                 status,
                 write_buffer=connection.sender.outbox.size,
                 output_queue=connection.sender.unsent(),
                 input_queue=status.input_queue + connection.receiver.held(),
-                read_buffer=connection.unread(),
-                echo_mismatches=connection.echo_mismatches,
+                read_buffer=connection.callbacks.buffered(),
+                echo_mismatches=connection.receiver.echo_mismatches,
             )
 
     async def wait_closed(self) -> None:
@@ -181,7 +177,7 @@ class LineControl:
 
     async def _in_order(self, action: Action | None = None, *, transmits: bool = False) -> None:
         connection = self._connection
-        if connection.closing:
+        if connection.is_closing():
             raise connection.refusal()
         turn = connection.sender.add_turn(action, transmits=transmits)
         try:
@@ -193,31 +189,12 @@ class LineControl:
     def _at_once(self, while_closing: bool = False) -> Iterator[Connection]:
         """Guard an operation: the port must be open before it, and not lost after it."""
         connection = self._connection
-        if connection.stopped or (connection.closing and not while_closing):
+        if connection.life.state.stopped or (connection.is_closing() and not while_closing):
             raise connection.refusal()
         try:
             yield connection
         except OSError as error:
             failure = connection.explain(error) or connection.refusal()
             raise failure from failure.__cause__
-        if connection.stopped:
+        if connection.life.state.stopped:
             raise connection.refusal()
-
-
-async def _flush_input(connection: Connection, quiet: float) -> None:
-    driver, receiver = connection.driver, connection.receiver
-    receiver.set_discarding(True)
-    try:
-        if connection.reader:
-            connection.reader.flush()
-        connection.notify("input_flushed")
-        if not connection.stopped:
-            await driver.discard_input()
-        start = driver.now()
-        while quiet and not connection.stopped:
-            left = max(start, receiver.last_discard) + quiet - driver.now()
-            if left <= 0:
-                break
-            await connection.changed.wait(max(left, 1e-6))
-    finally:
-        receiver.set_discarding(False)

@@ -7,14 +7,16 @@ from typing import Any, TypeVar
 
 from serial import SerialBase
 
+from ._core.read_buffer import ReadBuffer
 from ._drivers.registry import open_driver
-from ._port import Port, Stream
-from ._system.timers import outlast
+from ._port import Port
+from ._system.timers import wait_shielded
 from ._system.workers import completion
 from ._transport import SerialTransport
 from ._types.settings import Settings, port_name
 
 P = TypeVar("P", bound=asyncio.BaseProtocol)
+Loop = asyncio.AbstractEventLoop
 Url = str | os.PathLike[str]
 
 _LIMIT = 64 * 1024
@@ -59,30 +61,27 @@ def open_port(url: Url, *args: Any, limit: int = _LIMIT, **settings: Any) -> _Op
     """
 
     async def open_port() -> Port:
-        loop = asyncio.get_running_loop()
-        stream = Stream(loop, _check_limit(limit))
-        transport, _ = await _open(loop, lambda: stream, url, args, settings, exclusive=True)
-        return Port(transport, stream)
+        loop, name = asyncio.get_running_loop(), port_name(url)
+        buffer = ReadBuffer(loop, name, _check_limit(limit))
+        transport, _ = await _open(loop, lambda: buffer, name, _parse(name, args, settings, True))
+        return Port(transport, buffer)
 
     return _Opening(open_port())
 
 
 async def create_serial_connection(
-    loop: asyncio.AbstractEventLoop,
-    protocol_factory: Callable[[], P],
-    url: Url,
-    *args: Any,
-    **settings: Any,
+    loop: Loop, protocol_factory: Callable[[], P], url: Url, *args: Any, **settings: Any
 ) -> tuple[SerialTransport, P]:
     """Open a port for a protocol, and return after its `connection_made`.
 
     The arguments after `url` are `serial.Serial`'s, with its defaults. Errors are `open_port`'s.
     """
-    return await _open(loop, protocol_factory, url, args, settings, exclusive=None)
+    name = port_name(url)
+    return await _open(loop, protocol_factory, name, _parse(name, args, settings, None))
 
 
 async def connection_for_serial(
-    loop: asyncio.AbstractEventLoop, protocol_factory: Callable[[], P], serial_instance: SerialBase
+    loop: Loop, protocol_factory: Callable[[], P], serial_instance: SerialBase
 ) -> tuple[SerialTransport, P]:
     """Take over an open `serial.Serial`, which the transport will close.
 
@@ -93,11 +92,7 @@ async def connection_for_serial(
 
 
 async def open_serial_connection(
-    url: Url,
-    *args: Any,
-    loop: asyncio.AbstractEventLoop | None = None,
-    limit: int | None = None,
-    **settings: Any,
+    url: Url, *args: Any, loop: Loop | None = None, limit: int | None = None, **settings: Any
 ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
     """Open a port as an asyncio reader and writer. Errors are `open_port`'s.
 
@@ -110,26 +105,25 @@ async def open_serial_connection(
     return reader, asyncio.StreamWriter(transport, protocol, reader, loop)
 
 
-async def _open(
-    loop: asyncio.AbstractEventLoop,
-    protocol_factory: Callable[[], P],
-    url: Url,
-    args: tuple[object, ...],
-    keywords: Mapping[str, object],
-    exclusive: bool | None,
-) -> tuple[SerialTransport, P]:
-    name = port_name(url)
+def _parse(
+    name: str, args: tuple[object, ...], keywords: Mapping[str, object], exclusive: bool | None
+) -> Settings:
     if len(args) > len(_POSITIONAL):
         raise TypeError(f"{name}: at most {len(_POSITIONAL)} settings can be given by position")
     positional = dict(zip(_POSITIONAL, args, strict=False))
     if twice := positional.keys() & keywords.keys():
         raise TypeError(f"{name}: {min(twice)} was given both by position and by name")
-    settings = Settings(exclusive=exclusive).updated(name, {**positional, **keywords})
+    return Settings(exclusive=exclusive).updated(name, {**positional, **keywords})
+
+
+async def _open(
+    loop: Loop, protocol_factory: Callable[[], P], name: str, settings: Settings
+) -> tuple[SerialTransport, P]:
     driver = await open_driver(loop, name, settings)
     try:
         protocol = protocol_factory()
     except BaseException:
-        await outlast(completion(driver.close(discard=False)), settings.close_timeout)
+        await wait_shielded(completion(driver.close(discard=False)), settings.close_timeout)
         raise
     return await _started(SerialTransport._over(driver, protocol)), protocol
 

@@ -1,94 +1,13 @@
 """A serial port as a stream."""
 
 import asyncio
-from collections import deque
-from types import TracebackType
 from typing import Self
 
 from ._control import LineControl
 from ._core.connection import Connection
-from ._system.timers import Signal
+from ._core.lifecycle import State
+from ._core.read_buffer import ReadBuffer
 from ._transport import SerialTransport
-from ._types.errors import LineError, fresh
-
-
-class Stream(asyncio.Protocol):
-    """The protocol behind a `Port`: a bounded buffer of input, and the signals to wait on."""
-
-    transport: SerialTransport
-
-    def __init__(self, loop: asyncio.AbstractEventLoop, limit: int) -> None:
-        self.buffer = bytearray()
-        self.limit = limit
-        self.skipping = False  # The buffer begins with the rest of an over-long line.
-        self.paused = False
-        self.received = 0
-        self.breaks: deque[int] = deque(maxlen=1024)  # Each is the count of bytes before it.
-        self.mismatch: LineError | None = None
-        self.readable = Signal(loop)
-        self.writable = Signal(loop)
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        assert isinstance(transport, SerialTransport)
-        self.transport = transport
-
-    def data_received(self, data: bytes) -> None:
-        self.buffer += data
-        self.received += len(data)
-        self.readable.wake()
-        if len(self.buffer) > 2 * self.limit and not self.paused:
-            self.set_paused(True)
-
-    @property
-    def aiotcline_unread(self) -> int:
-        """For `get_status`."""
-        return len(self.buffer)
-
-    def break_received(self) -> None:
-        self.breaks.append(self.received)
-        self.readable.wake()
-
-    def echo_mismatch(self, error: LineError) -> None:
-        self.mismatch = error
-        self.readable.wake()
-
-    def raise_mismatch(self) -> None:
-        """Report a bad echo, once, before anything that followed it can be taken for a reply."""
-        error, self.mismatch = self.mismatch, None
-        if error:
-            raise error
-
-    def input_flushed(self) -> None:
-        self.breaks.clear()
-        self.mismatch = None
-        self.take(len(self.buffer))
-
-    def resume_writing(self) -> None:
-        self.writable.wake()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self.readable.wake()
-        self.writable.wake()
-
-    def set_paused(self, on: bool) -> None:
-        """Stop or restart the input."""
-        self.paused = on
-        if on:
-            self.transport.pause_reading()
-        else:
-            self.transport.resume_reading()
-
-    def take(self, count: int) -> bytes:
-        """Remove and return up to `count` bytes."""
-        if self.mismatch:
-            self.raise_mismatch()
-        buffer = self.buffer
-        data = bytes(buffer[:count])
-        del buffer[:count]
-        self.skipping = False
-        if self.paused and len(buffer) <= self.limit:
-            self.set_paused(False)
-        return data
 
 
 class Port(LineControl):
@@ -99,9 +18,8 @@ class Port(LineControl):
     With `echo=True`, the first read after a wrong echo raises `LineError`.
     """
 
-    def __init__(self, transport: SerialTransport, stream: Stream) -> None:
-        self._transport = transport
-        self._stream = stream
+    def __init__(self, transport: SerialTransport, buffer: ReadBuffer) -> None:
+        self._transport, self._buffer = transport, buffer
         self._connection: Connection = transport._connection
 
     def __repr__(self) -> str:
@@ -114,23 +32,16 @@ class Port(LineControl):
 
     async def read(self, n: int = -1) -> bytes:
         """Wait for input, then return up to `n` bytes, or all that have come if `n` is negative."""
-        stream = self._stream
-        while n and not stream.buffer:
-            await self._more()
-        return stream.take(n if n >= 0 else len(stream.buffer))
+        while (data := self._buffer.take_some(n)) is None:
+            await self._wait_for_input()
+        return data
 
     async def readexactly(self, n: int) -> bytes:
         """Return exactly `n` bytes. Raises `ValueError` if `n` is negative."""
-        stream = self._stream
-        buffer = stream.buffer
-        while len(buffer) < n:
-            await self._more()
         if n < 0:
             raise ValueError(f"cannot read {n} bytes")
-        if stream.paused or stream.mismatch or stream.skipping:
-            return stream.take(n)
-        data = bytes(buffer[:n])  # This is the rest of take(), spelled out to save a call.
-        del buffer[:n]
+        while (data := self._buffer.take_exactly(n)) is None:
+            await self._wait_for_input()
         return data
 
     async def readuntil(self, separator: bytes = b"\n") -> bytes:
@@ -141,16 +52,9 @@ class Port(LineControl):
         """
         if not separator:
             raise ValueError("the separator must not be empty")
-        stream = self._stream
-        while (at := stream.buffer.find(separator)) < 0:
-            if len(stream.buffer) >= stream.limit + len(separator):
-                at = len(stream.buffer) - len(separator) + 1
-                break
-            await self._more()
-        if at > stream.limit:
-            reason = f"no {bytes(separator)!r} within the limit of {stream.limit} bytes"
-            raise asyncio.LimitOverrunError(f"{self._connection.driver.name}: {reason}", at)
-        return stream.take(at + len(separator))
+        while (data := self._buffer.take_until(separator)) is None:
+            await self._wait_for_input()
+        return data
 
     async def readline(self) -> bytes:
         """Return one line, with its `b"\\n"`.
@@ -158,21 +62,9 @@ class Port(LineControl):
         Raises `ValueError` for a line longer than `limit` bytes. The next call skips the rest of
         that line; until then `read()` can have it.
         """
-        stream = self._stream
-        while stream.skipping:
-            if (at := stream.buffer.find(b"\n")) >= 0:
-                stream.take(at + 1)
-            else:
-                stream.take(len(stream.buffer))
-                stream.skipping = True  # Taking clears it, but the line has not ended.
-                await self._more()
-        if 0 <= (at := stream.buffer.find(b"\n")) <= stream.limit:
-            return stream.take(at + 1)
-        try:
-            return await self.readuntil()
-        except asyncio.LimitOverrunError as error:
-            stream.skipping = True
-            raise ValueError(f"{error}: the line is too long") from None
+        while (line := self._buffer.take_line()) is None:
+            await self._wait_for_input()
+        return line
 
     async def wait_break(self) -> int:
         """Wait for a break, and return how many unread bytes came before it. It consumes none.
@@ -181,14 +73,14 @@ class Port(LineControl):
         while a full buffer has paused reading. Raises `UnsupportedError` unless the port was opened
         with `detect_break=True`.
         """
-        connection, stream = self._connection, self._stream
+        connection = self._connection
         if not connection.driver.settings.detect_break:
             raise connection.driver.unsupported("report breaks without detect_break=True")
-        while not stream.breaks:
-            if connection.closed:
+        while (count := self._buffer.take_break()) is None:
+            if connection.life.state is State.CLOSED:
                 raise connection.refusal()
-            await stream.readable.wait()
-        return max(0, stream.breaks.popleft() - stream.received + len(stream.buffer))
+            await self._buffer.readable.wait()
+        return count
 
     async def write(self, data: bytes | bytearray | memoryview) -> None:
         """Queue bytes in order, then wait while the buffer is over its high water mark.
@@ -197,15 +89,15 @@ class Port(LineControl):
         for anything that is not bytes-like, and `PortClosedError` or `PortLostError`.
         """
         connection = self._connection
-        if connection.closing:
+        if connection.life.state.closing:
             raise connection.refusal()
         sender = connection.sender
         sender.write(data)
-        while sender.protocol_paused and not connection.closed:
-            await self._stream.writable.wait()
+        while sender.protocol_paused and connection.life.state is not State.CLOSED:
+            await self._buffer.writable.wait()
             if not sender.protocol_paused:
                 return
-        if connection.stopped:
+        if connection.life.state.stopped:
             raise connection.refusal()
 
     async def close(self) -> None:
@@ -217,19 +109,13 @@ class Port(LineControl):
         connection = self._connection
         connection.close()
         await self.wait_closed()
-        if error := connection.unreported:
-            connection.unreported = None
-            raise fresh(error)
+        if error := connection.take_unreported():
+            raise error
 
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         """Close. Cancellation and Ctrl-C ask for a prompt end, so they abort instead."""
         if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
             self._connection.abort()
@@ -243,11 +129,8 @@ class Port(LineControl):
                 raise
             error.add_note(f"Closing the port also failed: {failure}")
 
-    async def _more(self) -> None:
-        if self._stream.mismatch:
-            self._stream.raise_mismatch()
-        if self._connection.closed:
+    async def _wait_for_input(self) -> None:
+        self._buffer.need_more()
+        if self._connection.life.state is State.CLOSED:
             raise self._connection.refusal()
-        if self._stream.paused:
-            self._stream.set_paused(False)
-        await self._stream.readable.wait()
+        await self._buffer.readable.wait()

@@ -1,17 +1,14 @@
 """A port that outlives its adapter."""
 
 import asyncio
-import logging
 import random
 from collections.abc import AsyncGenerator
 from typing import Any
 
 from ._open import Url, open_port
 from ._port import Port
-from ._types.errors import LineError, UnsupportedError
+from ._types.errors import LineError, UnsupportedError, logger
 from ._types.settings import seconds
-
-logger = logging.getLogger("aiotcline")
 
 
 async def reconnecting(

@@ -2,6 +2,7 @@
 
 import asyncio
 import warnings
+from asyncio import BaseProtocol
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from serial import SerialBase
 
 from ._control import LineControl
 from ._core.connection import Connection
+from ._core.lifecycle import State
 from ._core.sender import snapshot
 from ._drivers.common.interface import Driver
 from ._drivers.registry import adopt
@@ -23,22 +25,17 @@ class SerialTransport(LineControl, asyncio.Transport):
     """
 
     def __init__(
-        self,
-        loop: asyncio.AbstractEventLoop,
-        protocol: asyncio.BaseProtocol,
-        serial_instance: SerialBase,
+        self, loop: asyncio.AbstractEventLoop, protocol: BaseProtocol, serial_instance: SerialBase
     ) -> None:
         self.__connect(adopt(loop, serial_instance, Settings()), protocol)
 
     @classmethod
-    def _over(cls, driver: Driver, protocol: asyncio.BaseProtocol, announce: bool = True) -> Self:
+    def _over(cls, driver: Driver, protocol: BaseProtocol, announce: bool = True) -> Self:
         transport = cls.__new__(cls)
         transport.__connect(driver, protocol, announce)
         return transport
 
-    def __connect(
-        self, driver: Driver, protocol: asyncio.BaseProtocol, announce: bool = True
-    ) -> None:
+    def __connect(self, driver: Driver, protocol: BaseProtocol, announce: bool = True) -> None:
         asyncio.Transport.__init__(self)
         self._connection = Connection(driver, protocol, self)
         self.__sender = self._connection.sender
@@ -48,12 +45,14 @@ class SerialTransport(LineControl, asyncio.Transport):
     def __repr__(self) -> str:
         if not (connection := getattr(self, "_connection", None)):
             return super().__repr__()
-        state = "closed" if connection.closed else "closing" if connection.closing else "open"
-        return f"<{type(self).__name__} {connection.driver.name} {state}>"
+        state = connection.life.state
+        word = "closed" if state is State.CLOSED else "closing" if state.closing else "open"
+        return f"<{type(self).__name__} {connection.driver.name} {word}>"
 
     def __del__(self, warn: Any = warnings.warn) -> None:
         # The serial object is being collected too, and closes its own descriptor.
-        if (connection := getattr(self, "_connection", None)) and not connection.closed:
+        connection = getattr(self, "_connection", None)
+        if connection and connection.life.state is not State.CLOSED:
             warn(f"unclosed transport {self!r}", ResourceWarning, source=self)
 
     @property
@@ -68,25 +67,25 @@ class SerialTransport(LineControl, asyncio.Transport):
 
     @property
     def _closing(self) -> bool:  # Subclasses of pyserial-asyncio's transport read this.
-        return self._connection.closing
+        return self._connection.is_closing()
 
     def get_extra_info(self, name: str, default: Any = None) -> Any:
         """Return the `"serial"` object, or `default` for a name that this port does not have."""
         value = self._connection.driver.extra_info(name)
         return default if value is None else value
 
-    def get_protocol(self) -> asyncio.BaseProtocol:
+    def get_protocol(self) -> BaseProtocol:
         """Return the current protocol."""
-        protocol: asyncio.BaseProtocol = self._connection.receiver.protocol
-        return protocol
+        return self._connection.callbacks.protocol
 
-    def set_protocol(self, protocol: asyncio.BaseProtocol) -> None:
+    def set_protocol(self, protocol: BaseProtocol) -> None:
         """Send all later callbacks to another protocol, plain or buffered."""
-        self._connection.set_protocol(protocol)
+        self._connection.callbacks.set_protocol(protocol)
+        self._connection.receiver.reroute()
 
     def is_reading(self) -> bool:
         """Return whether input is being delivered."""
-        return not (self._connection.receiver.paused or self._connection.closing)
+        return not (self._connection.receiver.paused or self._connection.is_closing())
 
     def pause_reading(self) -> None:
         """Deliver no input until `resume_reading()`. A lost port is still noticed."""
@@ -109,7 +108,7 @@ class SerialTransport(LineControl, asyncio.Transport):
 
     def flush(self) -> None:
         """Discard unsent output, as in pyserial-asyncio. To wait for it instead, use `drain()`."""
-        if not self._connection.stopped:
+        if not self._connection.life.state.stopped:
             try:
                 self.__sender.discard()
             except OSError as error:
@@ -142,12 +141,11 @@ class SerialTransport(LineControl, asyncio.Transport):
             low = high // 4
         if not high >= low >= 0:
             raise ValueError(f"high ({high!r}) must be >= low ({low!r}) must be >= 0")
-        self.__sender.low_water, self.__sender.high_water = low, high
-        self.__sender.pump()
+        self.__sender.set_water_marks(low, high)
 
     def is_closing(self) -> bool:
         """Return whether the port is closing, closed or lost."""
-        return self._connection.closing
+        return self._connection.is_closing()
 
     def close(self) -> None:
         """Send what is queued, release the device, then call `connection_lost(None)`.

@@ -20,17 +20,14 @@ def settings_of(args: Namespace) -> dict[str, Any]:
 
 
 def opened(args: Namespace, **settings: Any) -> contextlib.AbstractAsyncContextManager[Port]:
-    """Open the port on the command line."""
     return open_port(args.port, **settings_of(args), **settings)
 
 
 def show(args: Namespace, value: object, text: str) -> None:
-    """Print a result as JSON or as text."""
     print(json.dumps(value) if args.json else text, flush=True)
 
 
 def words(values: Mapping[str, object]) -> str:
-    """Spell out a mapping as `name=value` pairs."""
     spelled = {"True": "on", "False": "off", "None": "unknown"}
     return " ".join(f"{name}={spelled.get(str(value), value)}" for name, value in values.items())
 

@@ -63,10 +63,9 @@ class _Printer(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         size = len(data) if self._args.json else _ROW
         for row in (data[at : at + size] for at in range(0, len(data), size)):
-            spelled = f"{row.hex(' '):<{3 * _ROW}} {escape(row)}"
-            self.emit(
-                "data", row.hex(" ") if self._args.hex else spelled, hex=row.hex(), text=escape(row)
-            )
+            digits, text = row.hex(" "), escape(row)
+            shown = digits if self._args.hex else f"{digits:<{3 * _ROW}} {text}"
+            self.emit("data", shown, hex=row.hex(), text=text)
 
     def break_received(self) -> None:
         self.emit("break")

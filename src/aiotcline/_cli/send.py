@@ -43,11 +43,8 @@ async def send(args: Namespace) -> None:
         async with opened(args) as port:
             with _progress_bar(None if size is None else size + len(eol), args) as report:
                 count, seconds = await _transmit(port, _chunks(data, fd, eol), report)
-    show(
-        args,
-        {"sent": count, "seconds": round(seconds, 6)},
-        f"sent {count} bytes in {seconds:.3f} s",
-    )
+    result = {"sent": count, "seconds": round(seconds, 6)}
+    show(args, result, f"sent {count} bytes in {seconds:.3f} s")
 
 
 def _size(fd: int) -> int | None:

@@ -23,5 +23,4 @@ def escape(data: bytes) -> str:
 
 
 def printable(text: object) -> str:
-    """Put text on one line, with its control characters spelled out."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))

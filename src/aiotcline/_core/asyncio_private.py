@@ -26,18 +26,15 @@ class ReaderAccess:
 
     @classmethod
     def of(cls, protocol: Any) -> "ReaderAccess | None":
-        """Return the access to the reader behind a protocol, if there is one."""
         if not isinstance(protocol, asyncio.StreamReaderProtocol):
             return None
         reader = getattr(protocol, "_stream_reader", None)
         return reader and (getattr(reader, "_aiotcline", None) or cls(reader))
 
     def buffered(self) -> int:
-        """Return how many bytes are unread."""
         return len(self._reader._buffer)
 
     def flush(self) -> None:
-        """Discard the unread bytes."""
         self._flushes += 1
         self._reader._buffer.clear()
         self._reader._maybe_resume_transport()

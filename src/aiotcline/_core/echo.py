@@ -12,12 +12,10 @@ class Echo:
 
     def __init__(self) -> None:
         self._expected = bytearray()
-        self._earlier = 0
-        self._matched = 0
+        self._earlier = self._matched = 0
         self._breaks: deque[int] = deque(maxlen=64)  # Each is the count of bytes before it.
 
     def expect(self, data: Chunk, unread: int) -> None:
-        """Note bytes that have been sent, and how much input was already waiting by then."""
         if not (self._expected or self._breaks):
             self._earlier = unread
         if len(self._expected) < _MOST:

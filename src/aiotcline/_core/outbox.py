@@ -19,13 +19,10 @@ T = TypeVar("T")
 class Outbox(Generic[T]):
     """A queue of bytes with turns between them."""
 
-    __slots__ = ("_chunks", "_front", "_turns", "size")
-
     def __init__(self) -> None:
         self._chunks: deque[Chunk] = deque()
         self._turns: OrderedDict[T, int] = OrderedDict()
-        self._front = 0
-        self.size = 0
+        self._front = self.size = 0
 
     def append(self, data: Chunk) -> None:
         """Queue one write, which must not be empty or change afterwards."""
@@ -33,7 +30,6 @@ class Outbox(Generic[T]):
         self.size += len(data)
 
     def add_turn(self, turn: T) -> None:
-        """Queue a turn behind everything else."""
         self._turns[turn] = self._front + self.size
 
     def remove_turn(self, turn: T) -> None:
@@ -41,7 +37,6 @@ class Outbox(Generic[T]):
         self._turns.pop(turn, None)
 
     def first_turn(self) -> T | None:
-        """Return the oldest turn. It is due once nothing is `ready()`."""
         return next(iter(self._turns), None)
 
     def ready(self) -> int:
@@ -51,7 +46,6 @@ class Outbox(Generic[T]):
         return max(0, next(iter(self._turns.values())) - self._front)
 
     def first_write(self) -> int:
-        """Return the length of what is left of the oldest write."""
         return len(self._chunks[0])
 
     def peek(self, room: int) -> Chunk:
@@ -74,7 +68,6 @@ class Outbox(Generic[T]):
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
     def consume(self, count: int) -> None:
-        """Drop `count` bytes from the front, because they have been sent."""
         self._front += count
         self.size -= count
         while count:

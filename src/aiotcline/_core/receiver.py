@@ -4,22 +4,16 @@ import asyncio
 import functools
 from collections import deque
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import cast
 
-from .._drivers.common.interface import Driver, Events
+from .._drivers.common.interface import Driver, Events, Sink
+from .._system.timers import clock_of
+from .._types.errors import LineError, line_error, logger
+from .callbacks import Callbacks
 from .echo import Echo
+from .lifecycle import Lifecycle
 
 _WATCH = 0.5  # While nothing reads the port, look this often to see whether it is still there.
-
-
-class Owner(Events, Protocol):
-    """What the receiver tells the connection."""
-
-    def notify(self, callback: str) -> None:
-        """Call the protocol."""
-
-    def echo_mismatch(self, detail: str) -> None:
-        """What came back is not what was sent."""
 
 
 class Receiver:
@@ -29,91 +23,89 @@ class Receiver:
     discard, to remove an echo, to hold what arrives in a pause, and to fill a `BufferedProtocol`.
     """
 
-    def __init__(self, driver: Driver, events: Owner, protocol: Any, echo: Echo | None) -> None:
-        self._driver = driver
-        self._events = events
-        self._echo = echo
-        self.protocol = protocol
-        self.paused = False
-        self.last_discard = 0.0
-        self._started = self._stopped = False
-        self._discarding = 0
+    def __init__(
+        self, driver: Driver, life: Lifecycle, calls: Callbacks, events: Events, echo: Echo | None
+    ) -> None:
+        self._driver, self._life, self._callbacks, self._events = driver, life, calls, events
+        self._echo, self._now = echo, clock_of(driver.loop)
+        self.paused, self.echo_mismatches, self.last_discard = False, 0, 0.0
+        self._flushes = 0  # How many input flushes are under way.
         self._held: deque[bytes | Callable[[], None]] = deque()
         self._timer: asyncio.TimerHandle | None = None
 
-    def start(self) -> None:
-        """Begin, once the protocol has had `connection_made`."""
-        self._started = True
-        self._release()
-
-    def set_protocol(self, protocol: Any) -> None:
-        """Send later input to another protocol."""
-        self.protocol = protocol
-        self._route()
+    def release(self) -> None:
+        while self._held and self._may_deliver():
+            self._deliver(self._held.popleft())
+        self.reroute()
 
     def set_paused(self, on: bool) -> None:
-        """Pause or resume. What was held follows on a later turn of the loop."""
         self.paused = on
         if self._held and not on:
-            self._driver.loop.call_soon(self._release)
-        self._route()
+            self._driver.loop.call_soon(self.release)
+        self.reroute()
 
-    def set_discarding(self, on: bool) -> None:
+    def set_flushing(self, on: bool) -> None:
         """Start or stop reading input only to drop it. Calls nest."""
-        self._discarding += 1 if on else -1
+        self._flushes += 1 if on else -1
         if on:
-            self._held.clear()
-        self._route()
+            self.discard()
+        self.reroute()
 
-    def stop(self) -> None:
-        """Stop reading for good."""
-        self._started = False
-        self._route()
-        self._stopped = True
+    def discard(self) -> None:
+        self._held.clear()
 
-    def hand_over(self) -> None:
-        """Deliver what is held even to a paused protocol, since the port is gone."""
+    def deliver_held(self) -> None:
         while self._held:
             self._deliver(self._held.popleft())
 
     def held(self) -> int:
-        """Return how many bytes wait here."""
         return sum(len(item) for item in self._held if isinstance(item, bytes))
 
     def data_received(self, data: bytes) -> None:
-        """Take input from the driver."""
         if self._echo:
             data, mismatch = self._echo.strip(data)
             if mismatch:
-                self._accept(functools.partial(self._events.echo_mismatch, mismatch))
+                self._accept(functools.partial(self._report_mismatch, mismatch))
         if data:
             self._accept(data)
 
     def break_received(self) -> None:
         """Take a break from the driver, at its place in the input."""
         if not (self._echo and self._echo.strip_break()):
-            self._accept(functools.partial(self._events.notify, "break_received"))
+            self._accept(lambda: self._callbacks.call("break_received"))
+
+    def _report_mismatch(self, detail: str) -> None:
+        self.echo_mismatches += 1
+        error = line_error(LineError, self._driver.name, f"echo mismatch: {detail}")
+        if hasattr(self._callbacks.protocol, "echo_mismatch"):
+            self._callbacks.call("echo_mismatch", error)
+        else:
+            logger.warning("%s", error.strerror)
+
+    def _may_deliver(self) -> bool:
+        state = self._life.state
+        return state.announced and not (state.closing or self.paused)
+
+    def _is_discarding(self) -> bool:
+        # Reading goes on in a close, for XON and for a peer that reads only once it is heard.
+        return self._flushes > 0 or self._life.state.closing
 
     def _accept(self, item: bytes | Callable[[], None]) -> None:
-        if self._discarding:
-            self.last_discard = self._driver.now()
+        if self._is_discarding():
+            self.last_discard = self._now()
         else:
             self._held.append(item)
-            self._release()
-
-    def _release(self) -> None:
-        while self._held and self._started and not self.paused:
-            self._deliver(self._held.popleft())
-        self._route()
+            self.release()
 
     def _deliver(self, item: bytes | Callable[[], None]) -> None:
+        protocol = self._callbacks.protocol
         try:
             if callable(item):
                 item()
-            elif isinstance(self.protocol, asyncio.BufferedProtocol):
-                self._fill(self.protocol, item)
+            elif isinstance(protocol, asyncio.BufferedProtocol):
+                self._fill(protocol, item)
             else:
-                self.protocol.data_received(item)
+                cast(Sink, protocol).data_received(item)
         except Exception as error:
             self._held.clear()
             self._events.crashed(error, "data_received")
@@ -128,26 +120,25 @@ class Receiver:
             self._held.appendleft(data[count:])
         protocol.buffer_updated(count)
 
-    def _route(self) -> None:
-        if self._stopped:
-            return
-        flowing = self._started and not self.paused and not self._held
-        plain = flowing and not (
-            self._discarding or self._echo or isinstance(self.protocol, asyncio.BufferedProtocol)
-        )
-        self._driver.sink = self.protocol if plain else self
-        reading = flowing or (self._started and self._discarding > 0)
-        self._driver.set_reading(reading)
-        if self._timer and (reading or not self._started):
+    def reroute(self) -> None:
+        """Tell the driver whether to read, and for whom, after any change that bears on it."""
+        state, protocol = self._life.state, self._callbacks.protocol
+        discarding, live = self._is_discarding(), state.announced and not state.stopped
+        flowing = self._may_deliver() and not self._held
+        buffered = isinstance(protocol, asyncio.BufferedProtocol)
+        direct = flowing and not (discarding or buffered or self._echo)
+        reading = live and (flowing or discarding)
+        self._driver.set_reading(reading, cast(Sink, protocol) if direct else self)
+        if self._timer and (reading or not live):
             self._timer.cancel()
             self._timer = None
-        elif self._started and not reading and not self._timer:
+        elif live and not reading and not self._timer:
             self._timer = self._driver.loop.call_later(_WATCH, self._watch)
 
     def _watch(self) -> None:
         self._timer = None
         try:
-            self._driver.queued()
+            self._driver.poll()
         except OSError as error:
             self._events.lost(error)
-        self._route()
+        self.reroute()

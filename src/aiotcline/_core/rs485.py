@@ -3,11 +3,9 @@
 import asyncio
 import contextlib
 
-from .._drivers.common.interface import Driver
-from .._system.timers import outlast, sleep
+from .._system.timers import sleep, wait_shielded
 from .._types.settings import Rs485
-from .echo import Echo
-from .sender import Owner, Sender, Turn
+from .sender import Sender, Turn
 
 
 class Rs485Sender(Sender):
@@ -16,11 +14,14 @@ class Rs485Sender(Sender):
     It goes by that state alone, so no cancellation, flush or suspend can leave the bus taken.
     """
 
-    def __init__(self, driver: Driver, owner: Owner, echo: Echo | None) -> None:
-        super().__init__(driver, owner, echo)
-        self._plain = False
-        self._mode = driver.settings.rs485 or Rs485()
-        self._taken: bool | None = False  # None while it is being switched.
+    _taken: bool | None = False  # None while it is being switched.
+
+    @property
+    def _mode(self) -> Rs485:
+        return self._driver.settings.rs485 or Rs485()
+
+    def _must_queue(self) -> bool:
+        return True
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
         super().write(data)
@@ -33,7 +34,7 @@ class Rs485Sender(Sender):
 
         await super().wind_down(patience)
         if self._taken is not False:
-            await outlast(asyncio.ensure_future(free()), patience)
+            await wait_shielded(asyncio.ensure_future(free()), patience)
 
     def _wants_bus(self) -> bool:
         turn = super()._next_turn()

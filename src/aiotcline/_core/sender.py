@@ -1,17 +1,18 @@
 """Moves the outbox into the driver, and runs each in-order operation when its turn comes."""
 
 import asyncio
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
 from .._drivers.common.interface import Driver
-from .._system.timers import outlast
+from .._system.timers import wait_shielded
 from .._types.errors import LineError, discarded
-from .._types.wire import FRAME, Chunk
+from .._types.wire import Chunk
+from .callbacks import Callbacks
 from .echo import Echo
+from .lifecycle import Lifecycle
 from .outbox import Outbox
 
 _MOST = 256 * 1024  # One write to the driver is cut to this, so that other ports get their turn.
@@ -26,34 +27,23 @@ class Turn:
 
     done: asyncio.Future[None]
     action: Action | None = None
-    transmits: bool = False
-    """It waits while output is suspended."""
+    transmits: bool = False  # It waits while output is suspended.
     acting: bool = False
 
 
 class Owner(Protocol):
-    """What the sender tells the connection."""
-
-    started: bool
-
-    def lost(self, cause: BaseException) -> None:
-        """A write found the device gone."""
-
-    def explain(self, error: OSError) -> LineError | None:
-        """An operation failed. Return its error, or None if the port has been lost."""
-
-    def notify(self, callback: str) -> None:
-        """Call the protocol."""
+    def lost(self, cause: BaseException) -> None: ...
+    def explain(self, error: OSError) -> LineError | None: ...
 
 
 class Sender:
     """The output side of a connection."""
 
-    def __init__(self, driver: Driver, owner: Owner, echo: Echo | None) -> None:
-        self._echo = echo
-        self._driver = driver
-        self._owner = owner
-        self._loop = driver.loop
+    def __init__(
+        self, driver: Driver, life: Lifecycle, callbacks: Callbacks, owner: Owner, echo: Echo | None
+    ) -> None:
+        self._driver, self._life, self._callbacks, self._owner = driver, life, callbacks, owner
+        self._loop, self._line, self._echo = driver.loop, driver.line, echo
         self.outbox: Outbox[Turn] = Outbox()
         self.low_water, self.high_water = _HIGH_WATER // 4, _HIGH_WATER
         self.protocol_paused = False
@@ -63,27 +53,22 @@ class Sender:
         self._flow: list[bytes] = []  # STOP and START, not yet offered to the driver,
         self._urgent = b""  # and those that it left to an ordinary write.
         self._suspended = False
-        self._accepting = True
-        self._stopped = False
-        self._plain = not echo  # Nothing here needs to see each write.
-        self._direct = False  # A write can go straight to the driver.
-        self._waiting = False  # Something will call pump(), so a write need only be queued.
+        # What pump() last worked out, kept so that a write need not ask again:
+        self._direct = False  # it can go straight to the driver,
+        self._waiting = False  # or it need only be queued, since something will call pump().
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
-        """Send bytes, or queue them behind whatever is waiting."""
         if type(data) is not bytes:
             data = snapshot(data)
         if self._direct:
-            driver = self._driver
             try:
-                count = driver.write(data)
+                count = self._driver.write(data)
             except OSError:
                 count = 0  # pump() tries again, and deals with the error.
-            driver.sent += count
             if count == len(data):
                 return
             data = memoryview(data)[count:]
-        elif not (data and self._accepting):
+        elif not data or self._life.state.closing:
             return
         self.outbox.append(data)
         if not self._waiting:
@@ -95,21 +80,25 @@ class Sender:
         """Carry on from another transport's write buffer."""
         for chunk in filter(None, chunks):
             self.outbox.append(chunk)
-        self.low_water, self.high_water, self.protocol_paused = low, high, paused
+        self.protocol_paused = paused
+        self.set_water_marks(low, high)
+
+    def set_water_marks(self, low: int, high: int) -> None:
+        self.low_water, self.high_water = low, high
         self.pump()
 
     def is_drained(self) -> bool:
-        """Return True if it is certain that a drain has nothing to wait for."""
-        if self._waiting or not self._driver.is_drained():
-            return False
-        self._driver.drained = self._driver.sent
-        return True
+        return not self._waiting and self.note_drained()
 
-    def note_drained(self) -> None:
+    def note_drained(self) -> bool:
         """Record that what the driver took has left, if that is so, whatever waits here."""
-        with contextlib.suppress(OSError):
-            if self._driver.is_drained():
-                self._driver.drained = self._driver.sent
+        try:
+            self._driver.poll()
+        except OSError:
+            return False  # A full drain meets the same error, and explains it.
+        if idle := self._line.is_idle():
+            self._line.mark_drained()
+        return idle
 
     def add_turn(self, action: Action | None = None, *, transmits: bool = False) -> Turn:
         """Queue an in-order operation. Whoever stops waiting for it must withdraw it."""
@@ -131,30 +120,22 @@ class Sender:
         self.pump()
 
     def set_suspended(self, on: bool) -> None:
-        """Stop or restart transmission."""
         self._driver.hold_output(on)
         self._suspended = on
         self.pump()
 
     def send_flow(self, char: bytes) -> None:
-        """Send STOP or START ahead of the queue."""
         self._flow.append(char)
         self.pump()
 
     def unsent(self) -> int:
-        """Return how many of the bytes that the driver took have yet to leave."""
-        driver = self._driver
-        queued = driver.queued()
-        if driver.pacer:
-            queued = driver.pacer.backlog(queued)
-        return min(queued, driver.sent - driver.drained)  # cdc-acm overcounts.
+        self._driver.poll()
+        return self._line.unsent()
 
     def is_acting(self) -> bool:
-        """Whether a break or a change of settings has the line."""
         return self._turn is not None and self._turn.acting
 
     def discard(self) -> None:
-        """Drop all unsent output, and fail the operations that were waiting for any of it."""
         in_driver = self._driver.discard_output()
         if self._echo:
             self._echo.retract(in_driver)
@@ -164,14 +145,9 @@ class Sender:
                 self._remove(turn)
         self.pump()
 
-    def refuse_writes(self) -> None:
-        """Ignore later writes, as a closing transport must."""
-        self._accepting = self._direct = False
-
     def stop(self) -> list[tuple[Turn, int]]:
         """Stop for good. Return the unfinished turns, each with the bytes lost ahead of it."""
-        self._stopped = self._waiting = True
-        self.refuse_writes()
+        self._direct, self._waiting = False, True
         self._wait_for(None)
         if self.task:
             self.task.cancel()
@@ -180,19 +156,17 @@ class Sender:
     async def wind_down(self, patience: float) -> None:
         """After `stop()`, wait for the line to be left idle. This ignores cancellation."""
         if self.task:
-            await outlast(self.task, patience)
+            await wait_shielded(self.task, patience)
 
     def check_water(self) -> None:
-        """Pause or resume the protocol, if the buffer has crossed a water mark."""
         size = self.outbox.size
         crossed = size <= self.low_water if self.protocol_paused else size > self.high_water
-        if crossed and self._owner.started:
+        if crossed and self._life.state.announced:
             self.protocol_paused = not self.protocol_paused
-            self._owner.notify("pause_writing" if self.protocol_paused else "resume_writing")
+            self._callbacks.call("pause_writing" if self.protocol_paused else "resume_writing")
 
     def pump(self) -> None:
-        """Do whatever can be done now, and arrange to be called when more can."""
-        if self._stopped:
+        if self._life.state.stopped:
             return
         try:
             self._wait_for(self._advance())
@@ -201,15 +175,17 @@ class Sender:
             return
         outbox = self.outbox
         self._waiting = bool(outbox.size or self.task or self._urgent or outbox.first_turn())
-        self._direct = (self._accepting and self._plain) and not (
-            self._waiting or self._suspended or self._driver.pacer or self._driver.peer_stopped
-        )
-        if outbox.size <= self.low_water or not self.protocol_paused:  # Saves a call in bulk.
-            self.check_water()
+        self._direct = not (self._waiting or self._must_queue())
+        self.check_water()
+
+    def _must_queue(self) -> bool:
+        """Whether a write needs more than the driver's `write`, even with nothing ahead of it."""
+        held = self._suspended or self._driver.peer_stopped or self._line.profile.paced
+        return held or self._life.state.closing or self._echo is not None
 
     def _advance(self) -> float | None:
         """Return what to wait for: a delay, 0 for room in the driver, or None for neither."""
-        if self._turn and self._turn.acting:  # is_acting(), spelled out to save a call.
+        if self.is_acting():
             return None  # Even STOP would be lost in a break.
         if self._clear_to_send():
             if (self._flow or self._urgent) and not self._send_flow():
@@ -238,29 +214,23 @@ class Sender:
             # The last one decides what the peer does, so older ones need not pile up.
             self._urgent = b"" if self._driver.send_flow(char) else self._urgent[-15:] + char
         if self._urgent:
-            self._urgent = self._urgent[self._hand_over(self._urgent) :]
+            self._urgent = self._urgent[self._write_to_driver(self._urgent) :]
         return not self._urgent
 
     def _send_data(self) -> float | None:
         room = _MOST
-        if pacer := self._driver.pacer:
-            queued = self._driver.queued()
-            room, delay = pacer.allow(queued, self.outbox.first_write())
-            if not room:  # The driver calls back once its queue is shorter than a frame.
-                return 0 if queued >= FRAME and not pacer.timed else delay
-        self.outbox.consume(self._hand_over(self.outbox.peek(room)))
+        if self._line.profile.paced:
+            self._driver.poll()
+            room, delay = self._line.room(self.outbox.first_write())
+            if not room:
+                return delay
+        self.outbox.consume(self._write_to_driver(self.outbox.peek(room)))
         return 0 if self.outbox.ready() else None
 
-    def _hand_over(self, data: Chunk) -> int:
+    def _write_to_driver(self, data: Chunk) -> int:
         driver = self._driver
         unread = driver.input_waiting() if self._echo else 0
-        try:
-            count = driver.write(data)
-        except BlockingIOError:
-            return 0
-        driver.sent += count
-        if driver.pacer:
-            driver.pacer.add(count)
+        count = driver.write(data)
         if self._echo:
             self._echo.expect(data[:count], unread)
         return count
@@ -272,13 +242,12 @@ class Sender:
         self._driver.set_writing(wait == 0)
 
     async def _run(self, turn: Turn) -> None:
-        driver = self._driver
         try:
             sent = None
-            while sent != driver.sent:  # A STOP may have gone out meanwhile.
-                sent = driver.sent
-                await driver.drain()
-            driver.drained = sent
+            while sent != self._line.sent:  # A STOP may have gone out meanwhile.
+                sent = self._line.sent
+                await self._driver.drain()
+            self._line.mark_drained()
             if turn.transmits and self._suspended:
                 return  # Suspended during the drain: the turn stays first, and runs again.
             if turn.action and not turn.done.done():
@@ -294,7 +263,7 @@ class Sender:
 
     def _turn_ended(self, turn: Turn, task: asyncio.Task[None]) -> None:
         self.task = self._turn = None
-        if task.cancelled() and not self._stopped:
+        if task.cancelled() and not self._life.state.stopped:
             turn.done.cancel()
         if turn.done.done():
             self.outbox.remove_turn(turn)
@@ -316,9 +285,5 @@ def snapshot(data: bytes | bytearray | memoryview) -> bytes:
 
 
 def _settle(turn: Turn, error: BaseException | None) -> None:
-    if turn.done.done():
-        return
-    if error:
-        turn.done.set_exception(error)
-    else:
-        turn.done.set_result(None)
+    if not turn.done.done():
+        turn.done.set_exception(error) if error else turn.done.set_result(None)

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import errno
-import functools
 import os
 import sys
 from collections.abc import Callable
@@ -13,32 +12,29 @@ from typing import Any
 
 import serial
 
-from .._system.timers import outlast
+from .._system.timers import wait_shielded
 from .._system.workers import Lane, completion
 from .._types.errors import LineError, PortBusyError, PortClosedError, describe, line_error
 from .._types.settings import Settings
 from .common import pyserial_private
 from .common.interface import Driver
-from .common.serial_proxy import Facade
+from .common.serial_proxy import SerialProxy
 from .remote.rfc2217 import Rfc2217Driver
 from .remote.tcp import TcpDriver
 from .threaded import driver as threaded
-from .virtual.driver import open_virtual, released
+from .virtual.driver import VirtualDriver, released
 
 _NATIVE = {"socket": TcpDriver, "rfc2217": Rfc2217Driver}
 _CLEAN_UP = 0.25  # A cancelled open waits this long for its port to close, so a retry can have it.
 _HAS_TERMIOS = False
 if sys.platform != "win32":
     with contextlib.suppress(ImportError):
-        from .tty import families
-        from .tty.device import Device, open_device
-        from .tty.driver import TtyDriver
+        from .tty import device, kinds
 
         _HAS_TERMIOS = True
 
 
 async def open_driver(loop: asyncio.AbstractEventLoop, name: str, settings: Settings) -> Driver:
-    """Open a port. If this fails or is cancelled, nothing stays open."""
     scheme = name.partition("://")[0].lower() if "://" in name else ""
     try:
         if scheme in _NATIVE:
@@ -46,7 +42,7 @@ async def open_driver(loop: asyncio.AbstractEventLoop, name: str, settings: Sett
         if scheme == "virtual":
             if not settings.exclusive:
                 await released(name)
-            return open_virtual(loop, name, settings)
+            return VirtualDriver(loop, name, settings)
         return await _open_with_pyserial(loop, name, settings)
     except LineError:
         raise
@@ -55,7 +51,6 @@ async def open_driver(loop: asyncio.AbstractEventLoop, name: str, settings: Sett
 
 
 def adopt(loop: asyncio.AbstractEventLoop, port: serial.SerialBase, base: Settings) -> Driver:
-    """Take over a port that pyserial has opened."""
     if not isinstance(port, serial.SerialBase):
         raise TypeError(f"expected an open serial.Serial, not {port!r}")
     name = str(port.port)
@@ -63,45 +58,26 @@ def adopt(loop: asyncio.AbstractEventLoop, port: serial.SerialBase, base: Settin
         raise line_error(PortClosedError, name, "the serial instance is not open")
     settings = pyserial_private.settings_of(port, base)
     try:
-        if isinstance(port, Facade) and port.opener:
+        if isinstance(port, SerialProxy) and port.opener:
             return port.opener(loop, name, replace(settings, dtr=port.dtr, rts=port.rts), port)
         if sys.platform != "win32" and _can_watch(loop) and _is_plain(port):
-            return TtyDriver(loop, name, settings, Device(port))
-        return threaded.ThreadedDriver(loop, name, settings, port, _is_pty(port))
+            opened = device.device_of(port)
+            return kinds.DRIVERS[opened.family.kind](loop, name, settings, opened)
+        return threaded.ThreadedDriver(loop, name, settings, port)
     except OSError as error:
         raise _explain(name, error) from error
 
 
 def _can_watch(loop: asyncio.AbstractEventLoop) -> bool:
     """Return whether the loop can watch a terminal, as Windows's proactor loop cannot."""
-    if not _HAS_TERMIOS:
-        return False
-    probe = os.pipe()
-    try:
-        loop.add_reader(probe[0], int)
-        loop.remove_reader(probe[0])
-    except (NotImplementedError, AttributeError):
-        return False
-    finally:
-        for fd in probe:
-            os.close(fd)
-    return True
+    return _HAS_TERMIOS and type(loop).add_reader is not asyncio.AbstractEventLoop.add_reader
 
 
 def _is_plain(port: serial.SerialBase) -> bool:
     """Return whether using the descriptor directly would bypass nothing that the class does."""
-    if not isinstance(port, serial.Serial):
-        return False
-    names = (name for name in dir(serial.Serial) if name != "port" and not name.startswith("__"))
-    ours, theirs = (functools.partial(getattr, kind) for kind in (serial.Serial, type(port)))
-    return type(port) is serial.Serial or all(
-        ours(n) == theirs(n) for n in names if n != "_abc_impl"
-    )
-
-
-def _is_pty(port: serial.SerialBase) -> bool:
-    fd = getattr(port, "fd", None)
-    return sys.platform != "win32" and _HAS_TERMIOS and fd is not None and families.identify(fd).pty
+    names = {name for name in dir(serial.Serial) if name[:2] != "__"} - {"port", "_abc_impl"}
+    kind, plain = type(port), serial.Serial
+    return issubclass(kind, plain) and all(getattr(kind, n) == getattr(plain, n) for n in names)
 
 
 async def _open_with_pyserial(
@@ -114,18 +90,16 @@ async def _open_with_pyserial(
             port: Any = serial.serial_for_url(name, do_not_open=True)
             pyserial_private.store_settings(port, settings)
             if sys.platform != "win32" and direct and _is_plain(port):
-                device = open_device(name, port, settings)
-                return port, lambda: TtyDriver(loop, name, settings, device)
+                opened = device.open_device(name, port, settings)
+                return port, lambda: kinds.DRIVERS[opened.family.kind](loop, name, settings, opened)
             threaded.open_port(name, port, settings)
         except LineError:
             raise
-        except serial.SerialException as error:
-            if isinstance(error.__context__, ValueError):  # A bad option in the URL.
-                raise ValueError(f"{name}: {error}") from error
-            raise _unwrap(error) from None
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from error
-        return port, lambda: threaded.ThreadedDriver(loop, name, settings, port, _is_pty(port))
+        except (serial.SerialException, ValueError) as error:
+            if isinstance(error, OSError) and not isinstance(error.__context__, ValueError):
+                raise _unwrap(error) from None
+            raise ValueError(f"{name}: {error}") from error  # A bad option in the URL.
+        return port, lambda: threaded.ThreadedDriver(loop, name, settings, port)
 
     lane = Lane(settings.executor)
     job = lane.submit(open_blocking)
@@ -134,7 +108,7 @@ async def _open_with_pyserial(
         return job.result()[1]()
     except BaseException:
         if not job.cancel() and not (job.done() and job.exception()):
-            await outlast(completion(lane.submit(lambda: job.result()[0].close())), _CLEAN_UP)
+            await wait_shielded(completion(lane.submit(lambda: job.result()[0].close())), _CLEAN_UP)
         raise
 
 

@@ -6,20 +6,30 @@ import struct
 import sys
 import termios
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+from . import abi
 
 assert sys.platform != "win32"
 
 T = TypeVar("T")
 
-LINUX = sys.platform.startswith("linux")
-# Python's termios lacks these two. The second pair is BSD's and macOS's.
-_TIOCSBRK, _TIOCCBRK = (0x5427, 0x5428) if LINUX else (0x2000747B, 0x2000747A)
 _INT = struct.Struct("i")
 
 
+class Attributes(NamedTuple):
+    """`struct termios`."""
+
+    iflag: int
+    oflag: int
+    cflag: int
+    lflag: int
+    ispeed: int
+    ospeed: int
+    cc: list[bytes | int]
+
+
 def call(function: Callable[..., T], *args: Any) -> T:
-    """Call a function of `termios`."""
     while True:
         try:
             return function(*args)
@@ -30,7 +40,6 @@ def call(function: Callable[..., T], *args: Any) -> T:
 
 
 def ioctl(fd: int, request: int, argument: bytes) -> bytes:
-    """Make an ioctl that takes a pointer, and return what it left there."""
     while True:
         try:
             return fcntl.ioctl(fd, request, argument)
@@ -38,15 +47,25 @@ def ioctl(fd: int, request: int, argument: bytes) -> bytes:
             continue
 
 
+def get_struct(fd: int, request: int, layout: struct.Struct) -> tuple[int, ...]:
+    return layout.unpack(ioctl(fd, request, bytes(layout.size)))
+
+
 def get_int(fd: int, request: int) -> int:
-    """Make an ioctl that answers with one integer."""
-    value: int = _INT.unpack(ioctl(fd, request, b"\0\0\0\0"))[0]
-    return value
+    return get_struct(fd, request, _INT)[0]
 
 
 def set_int(fd: int, request: int, value: int) -> None:
-    """Make an ioctl that takes a pointer to one integer."""
     ioctl(fd, request, _INT.pack(value))
+
+
+def get_attributes(fd: int) -> Attributes:
+    return Attributes(*call(termios.tcgetattr, fd))
+
+
+def set_attributes(fd: int, attributes: Attributes) -> None:
+    """Change a terminal's attributes at once, without a drain."""
+    call(termios.tcsetattr, fd, termios.TCSANOW, list(attributes))
 
 
 def output_queue(fd: int) -> int:
@@ -55,11 +74,10 @@ def output_queue(fd: int) -> int:
 
 
 def drain(fd: int) -> None:
-    """Block until the driver says that it has sent everything."""
     call(termios.tcdrain, fd)
     output_queue(fd)  # A hangup ends tcdrain with success; only the next call tells.
 
 
 def set_break(fd: int, on: bool) -> None:
     """Start or end a break. On Linux, starting one drains first."""
-    ioctl(fd, _TIOCSBRK if on else _TIOCCBRK, b"")
+    ioctl(fd, abi.TIOCSBRK if on else abi.TIOCCBRK, b"")

@@ -24,7 +24,7 @@ async def sleep(delay: float) -> None:
         await asyncio.sleep(max(left, 1e-6))
 
 
-async def outlast(future: asyncio.Future[Any], timeout: float | None = None) -> bool:
+async def wait_shielded(future: asyncio.Future[Any], timeout: float | None = None) -> bool:
     """Wait for clean-up that cancellation must not skip. Return whether any was swallowed."""
     loop = future.get_loop()
     deadline = None if timeout is None else loop.time() + timeout
@@ -41,23 +41,19 @@ async def outlast(future: asyncio.Future[Any], timeout: float | None = None) -> 
 class Signal:
     """Wakes everyone who waits on it, in order. They then look again at what they waited for."""
 
-    __slots__ = ("_loop", "_waiters")
-
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
         self._waiters: dict[asyncio.Future[None], None] = {}
 
     def wake(self) -> None:
-        """Wake every waiter."""
         for waiter in self._waiters:
             if not waiter.done():
                 waiter.set_result(None)
 
     async def wait(self, timeout: float | None = None) -> None:
-        """Return at the next `wake()`, or about `timeout` seconds from now."""
         waiter = self._loop.create_future()
         self._waiters[waiter] = None
-        timer = None if timeout is None else self._loop.call_later(timeout, self.wake)
+        timer = None if timeout is None else self._loop.call_later(max(timeout, 1e-6), self.wake)
         try:
             await waiter
         finally:
@@ -69,12 +65,8 @@ class Signal:
 class Backoff:
     """Chooses when to look again at a queue that nothing announces the end of."""
 
-    __slots__ = ("_level", "_now", "_since")
-
     def __init__(self, now: Clock) -> None:
-        self._now = now
-        self._level = -1
-        self._since = 0.0
+        self._now, self._level, self._since = now, -1, 0.0
 
     def reset(self) -> None:
         """Forget a stall that is known to be over."""

@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
 
-from .timers import outlast
+from .timers import wait_shielded
 
 T = TypeVar("T")
 _Job = Callable[[], None]
@@ -30,9 +30,6 @@ class _Pool:
     """Daemon threads. A burst of calls queues for a few of them, but never behind stuck ones."""
 
     def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
         self._ready = threading.Condition()
         self._jobs: deque[_Job] = deque()
         self._threads = self._idle = self._finished = 0
@@ -47,14 +44,11 @@ class _Pool:
                 return
             long_ago = time.monotonic() - _LONG
             if self._threads - sum(at < long_ago for at in self._began.values()) < _FEW:
-                self._grow()
+                self._threads += _spawn(self._work)  # If it fails, the job waits for another.
             elif not self._watched:
                 self._watched = _spawn(self._watch)
             if not self._threads:
                 raise RuntimeError("can't start new thread")
-
-    def _grow(self) -> None:
-        self._threads += _spawn(self._work)  # If it fails, the job waits for a thread that we have.
 
     def _work(self) -> None:
         while job := self._next():
@@ -84,7 +78,7 @@ class _Pool:
                     return
                 if seen == self._finished:
                     for _ in range(min(len(self._jobs), max(1, self._threads - _FEW))):
-                        self._grow()
+                        self._threads += _spawn(self._work)
                 seen = self._finished
             time.sleep(_STUCK)
 
@@ -99,24 +93,17 @@ def _spawn(target: _Job) -> bool:
 
 _pool = _Pool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.reset)
+    os.register_at_fork(after_in_child=lambda: _Pool.__init__(_pool))
 
 
 class Lane:
     """Runs blocking calls one after another, so however many wait, they hold one thread."""
 
-    __slots__ = ("__weakref__", "_executor", "_jobs", "_lock", "_running")
-
     def __init__(self, executor: Executor | None = None) -> None:
         self._executor = executor
         self._lock = threading.Lock()
         self._jobs: deque[tuple[Future[Any], Callable[[], Any]]] = deque()
-        self._running = False
-
-    @property
-    def busy(self) -> bool:
-        """Whether a call is running or waiting."""
-        return self._running
+        self.busy = False  # A call is running or waiting.
 
     def submit(self, call: Callable[[], T]) -> Future[T]:
         """Queue a call. It needs no event loop, and any thread may do it."""
@@ -125,9 +112,9 @@ class Lane:
             while self._jobs and self._jobs[-1][0].cancelled():
                 self._jobs.pop()
             self._jobs.append((future, call))
-            if self._running:
+            if self.busy:
                 return future
-            self._running = True
+            self.busy = True
         self._start()
         return future
 
@@ -162,7 +149,7 @@ class Lane:
                 except BaseException as failure:
                     error = failure
             with self._lock:  # First, so that whoever is woken finds the lane free.
-                more = self._running = bool(self._jobs)
+                more = self.busy = bool(self._jobs)
             if error:
                 future.set_exception(error)
             elif wanted:
@@ -181,15 +168,7 @@ def after(lanes: Sequence[Lane], call: Callable[[], None]) -> Future[None]:
     return done
 
 
-def finished() -> Future[None]:
-    """Return the future of a job that needed no worker."""
-    done: Future[None] = Future()
-    done.set_result(None)
-    return done
-
-
 def completion(job: Future[Any]) -> asyncio.Future[None]:
-    """Return a future of the running loop that is set when `job` ends, however it ends."""
     loop = asyncio.get_running_loop()
     ended = loop.create_future()
 
@@ -205,13 +184,12 @@ def completion(job: Future[Any]) -> asyncio.Future[None]:
 
 
 async def finish(job: Future[T], stop: threading.Event | None = None) -> T:
-    """Await a submitted call, as `Lane.run` does."""
     try:
         await completion(job)
     except asyncio.CancelledError:
         if not job.cancel() and stop:
             stop.set()
-            await outlast(completion(job))
+            await wait_shielded(completion(job))
         raise
     return job.result()
 

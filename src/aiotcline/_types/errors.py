@@ -2,9 +2,13 @@
 
 import copy
 import errno
+import logging
+from collections.abc import Iterable
 from typing import TypeVar
 
 from serial import SerialException
+
+logger = logging.getLogger("aiotcline")
 
 
 class LineError(SerialException):
@@ -44,21 +48,15 @@ class AbortedError(OutputDiscardedError, PortClosedError):
     """Both are true of a drain that `abort()` cut short, so a handler for either catches it."""
 
 
-_ERRNOS = {
-    PortClosedError: errno.EBADF,
-    PortBusyError: errno.EBUSY,
-    OutputDiscardedError: errno.ECANCELED,
-    AbortedError: errno.ECANCELED,
-    UnsupportedError: errno.ENOTSUP,
-}
+_ERRNOS: dict[type, int] = {PortClosedError: errno.EBADF, PortBusyError: errno.EBUSY}
+_ERRNOS |= {OutputDiscardedError: errno.ECANCELED, UnsupportedError: errno.ENOTSUP}
 
 E = TypeVar("E", bound=LineError)
 
 
 def line_error(kind: type[E], port: str, reason: str, cause: BaseException | None = None) -> E:
-    """Build an error that names the port, with the errno of its cause or else of its kind."""
-    code = getattr(cause, "errno", None) or _ERRNOS.get(kind, errno.EIO)
-    error = kind(code, f"{port}: {reason}")
+    usual = next((_ERRNOS[each] for each in kind.mro() if each in _ERRNOS), errno.EIO)
+    error = kind(getattr(cause, "errno", None) or usual, f"{port}: {reason}")
     error.port = port
     error.__cause__ = cause
     return error
@@ -67,13 +65,17 @@ def line_error(kind: type[E], port: str, reason: str, cause: BaseException | Non
 def discarded(
     port: str, count: int, why: str, kind: type[OutputDiscardedError] = OutputDiscardedError
 ) -> OutputDiscardedError:
-    """Build the report of `count` bytes thrown away."""
     error = line_error(kind, port, f"{count} unsent bytes were discarded {why}")
     error.count = count
     return error
 
 
-def fresh(error: E) -> E:
+def refused(port: str, wanted: object, names: Iterable[str]) -> UnsupportedError:
+    listing = ", ".join(f"{name}={getattr(wanted, name)!r}" for name in names)
+    return line_error(UnsupportedError, port, f"the device refused {listing}")
+
+
+def copy_error(error: E) -> E:
     """Copy a stored error: raising one instance again and again grows its traceback for ever."""
     clone = copy.copy(error)
     clone.__cause__ = error.__cause__

@@ -108,7 +108,7 @@ class VirtualLine:
         return self.__enter__()
 
     async def __aexit__(self, *_: object) -> None:
-        left_open = [driver.events for driver in self._runner.drivers.values() if driver.started]
+        left_open = [driver.events for driver in self._runner.drivers.values() if driver.connected]
         self.__exit__()
         for connection in left_open:
             await connection.wait_closed()

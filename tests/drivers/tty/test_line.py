@@ -13,6 +13,7 @@ from serial.rs485 import RS485Settings
 
 import aiotcline
 from aiotcline._drivers.tty import device, families
+from aiotcline._drivers.tty.families import Kind
 from aiotcline._drivers.tty.marks import Marks
 
 from ...conftest import linux_only
@@ -103,11 +104,11 @@ def test_drivers_are_identified_from_sysfs(tmp_path, driver, module, name, real_
     if module:
         (tmp_path / "drivers" / driver / "module").symlink_to(tmp_path / "modules" / module)
     family = families.by_sysfs(tmp_path / "node")
-    assert (family.name, family.real_baud, family.uart) == (name, real_baud, False)
+    assert (family.name, family.real_baud, family.kind is Kind.UART) == (name, real_baud, False)
 
 
 def test_drivers_are_identified_by_name_elsewhere():
-    assert families.by_device_name("/dev/ttys004").pty
+    assert families.by_device_name("/dev/ttys004").kind is Kind.PTY
     assert not families.by_device_name("/dev/cu.usbmodem101").real_baud
     assert families.by_device_name("/dev/cu.usbserial-A1").real_baud
 

@@ -1,42 +1,55 @@
-"""What drivers share when input is pushed at them, by a socket's transport or by a thread."""
+"""For drivers whose input comes unasked, from a socket's transport or from a thread."""
 
 import abc
 import asyncio
 import errno
 
 from ..._types.settings import Settings
-from .interface import Driver
+from ..._types.wire import Chunk
+from .base import BaseDriver
+from .interface import Sink
 
 _MOST = 256 * 1024
 
 
-class PushedDriver(Driver):
+class BufferedDriver(BaseDriver):
     """Keeps receiving for a while after reading is paused, to see a loss or a server's answer."""
+
+    chunk: int
 
     def __init__(self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings) -> None:
         super().__init__(loop, name, settings)
         self.inbox = bytearray()
         self.failure: OSError | None = None
-        self._reading = self._writing = self._poked = False
+        self._reading = self._writing = self._report_due = False
 
     @abc.abstractmethod
     def set_receiving(self, on: bool) -> None:
-        """Let the source of input push, or hold it back."""
+        """Let input come, or hold it back."""
 
     @abc.abstractmethod
     def can_write(self) -> bool:
-        """Return whether `write` would take anything."""
+        """Return whether the device would take anything."""
 
-    def push(self, data: bytes) -> None:
-        """Take input from the source."""
+    @abc.abstractmethod
+    def accept(self, data: bytes) -> None:
+        """Begin to send up to `chunk` bytes."""
+
+    def write(self, data: Chunk, /) -> int:
+        self.check()
+        if taken := bytes(data[: self.chunk * self.can_write()]):
+            self.line.add(len(taken))
+            self.accept(taken)
+        return len(taken)
+
+    def feed(self, data: bytes) -> None:
         if self._reading and not self.inbox:
             self.deliver(data)
         else:
             self.inbox += data
         self.set_receiving(len(self.inbox) < _MOST)
 
-    def empty_inbox(self) -> None:
-        """Deliver what has been kept."""
+    def deliver_inbox(self) -> None:
         data = bytes(self.inbox)
         self.inbox.clear()
         self.set_receiving(True)
@@ -47,39 +60,39 @@ class PushedDriver(Driver):
         """Lose the port, after the input that came first."""
         if not self.failure:
             self.failure = error if isinstance(error, OSError) else OSError(errno.EIO, str(error))
-            self.poke()
+            self.report_soon()
 
-    def poke(self) -> None:
+    def report_soon(self) -> None:
         """Tell the transport soon of whatever has changed."""
-        if self.started and not self._poked:
-            self._poked = True
+        self.changed.wake()
+        if self.connected and not self._report_due:
+            self._report_due = True
             self.loop.call_soon(self._report)
 
     def _report(self) -> None:
-        self._poked = False
+        self._report_due = False
         if self.inbox and (self._reading or self.failure):
-            self.empty_inbox()
+            self.deliver_inbox()
         if self.failure:
             self.events.lost(self.failure)
         elif self._writing and self.can_write():
             self.events.writable()
 
     def check(self) -> None:
-        """Raise if the port has been lost."""
         if self.failure:
-            if self.inbox and self.started:
-                self.empty_inbox()
+            if self.inbox and self.connected:
+                self.deliver_inbox()
             raise self.failure.with_traceback(None)
 
-    def set_reading(self, on: bool) -> None:
-        self._reading = on
+    def set_reading(self, on: bool, sink: Sink) -> None:
+        self._reading, self.sink = on, sink
         if self.failure or (on and self.inbox):
-            self.poke()
+            self.report_soon()
 
     def set_writing(self, on: bool) -> None:
         self._writing = on
         if on and self.can_write():
-            self.poke()
+            self.report_soon()
 
     def input_waiting(self) -> int:
         return len(self.inbox)

@@ -1,78 +1,139 @@
-"""Pacing, for devices that cannot stop or discard what they have been given."""
+"""What has become of the bytes that a driver took. Nothing here does I/O.
 
-from ..._system.timers import Backoff, Clock, sleep
+They pass through the system's queue, which can be counted, then a chip's FIFO, which cannot, and
+then the wire. The driver reports each write and each count. From those and the clock, the model
+says how many may still be unsent, when the last can have left, whether they are moving, and so how
+many more a paced device may be given.
+"""
+
+import dataclasses
+
+from ..._system.timers import Backoff, Clock
 from ..._types.wire import FRAME
 
-_WINDOW = 0.1  # Seconds of line time that the device may hold, if that is more than a frame.
+_WINDOW = 0.1  # Seconds of line time that a paced device may hold, if that is more than a frame.
 _LEAD = 0.004  # A frame as long as the window goes this early, or the line would idle before it.
 _LATE = 0.02  # Bytes still queued this long after they were due are held by flow control.
 
 
-class Pacer:
-    """Tracks how much a device still holds, and says how much more it may be given.
+@dataclasses.dataclass(frozen=True, slots=True)
+class Profile:
+    """How a device treats output, at its present settings."""
 
-    If `timed`, the baud rate is real, and bytes cannot have left sooner than it allows, whatever
-    the device says. `chip` is how many bytes the device may hide after a stall.
-    """
+    char_time: float
+    real_baud: bool = False  # Bytes take as long as the baud rate says.
+    timed: bool = False
+    """The device may report bytes as sent too soon, so the clock has the last word."""
+    paced: bool = False
+    """It cannot stop or discard what it has been given, so it is given a little at a time."""
+    fifo: int = 0
+    """How many bytes it may hold outside the system's queue."""
+    can_stall: bool = False  # Flow control or a suspend may hold bytes in it.
 
-    def __init__(self, now: Clock, char_time: float, *, timed: bool, chip: int = 0) -> None:
-        self.timed = timed
-        self._now = now
-        self._char_time = char_time
-        self._chip = chip
+    @classmethod
+    def by_clock(cls, char_time: float, paced: bool) -> "Profile":
+        return cls(char_time, real_baud=paced, timed=paced, paced=paced)
+
+
+class LineModel:
+    """The output of one device, from the driver's `write` to the last stop bit."""
+
+    def __init__(self, now: Clock, profile: Profile) -> None:
+        self.profile, self._now = profile, now
+        self.sent = 0
+        """How many bytes the driver has taken."""
+        self.drained = 0
+        """What `sent` was when a drain last succeeded."""
+        self._dequeued = 0  # How many had left the system's queue at the last count.
+        self._idle_at = -1  # What `sent` was when the device last vouched for an idle line.
+        self._due = 0.0  # When the last byte can have left.
+        self._stalled_at = 0  # The queue at which flow control was seen to stop the device.
+        self._left, self._moved = -1, 0.0
+        self._burst_start, self._sent_before_burst = 0.0, 0
         self._backoff = Backoff(now)
-        self._due = 0.0  # When all that was handed over can have left.
-        self._held = 0  # The queue at which flow control was seen to stop the device.
-        self._burst_start = 0.0
-        self._burst = 0
 
-    def retime(self, char_time: float) -> None:
-        """Follow a change of baud rate. What is still to go may go at either rate."""
-        left = max(0.0, self._due - self._now())
-        self._due += left * max(0.0, char_time / self._char_time - 1)
-        self._char_time = char_time
+    def set_profile(self, profile: Profile) -> None:
+        self._due += self.wire_time() * max(0.0, profile.char_time / self.profile.char_time - 1)
+        self.profile = profile
 
     def add(self, count: int) -> None:
-        """Note that the device took `count` bytes."""
-        if self.timed:
-            self._due = max(self._due, self._now()) + count * self._char_time
-        else:
-            self._burst += count
+        self.sent += count
+        if self.profile.real_baud:
+            self._due = max(self._due, self._now()) + count * self.profile.char_time
 
-    def time_left(self) -> float:
+    def observe(self, queued: int, idle: bool = False) -> None:
+        self._dequeued = self.sent - queued
+        self._idle_at = self.sent if idle else -1
+        if (profile := self.profile).timed:
+            now = self._now()
+            if queued < self._stalled_at:  # The stall is over, and the chip's FIFO is full.
+                self._due = max(self._due, now + (queued + profile.fifo) * profile.char_time)
+                self._stalled_at = 0
+            elif queued and now > self._due + _LATE:
+                self._stalled_at = queued
+
+    def mark_drained(self) -> None:
+        self.drained = self.sent
+
+    def is_idle(self) -> bool:
+        return self._idle_at == self.sent
+
+    def undrained(self) -> int:
+        return self.sent - self.drained
+
+    def queued(self) -> int:
+        """Return the system's queue at the last count, plus what has been written since."""
+        return self.sent - self._dequeued
+
+    def unsent(self) -> int:
+        return min(self._backlog(), self.undrained())  # cdc-acm overcounts.
+
+    def limit_unsent(self, most: int) -> None:
+        self._due = min(self._due, self._now() + most * self.profile.char_time)
+
+    def wire_time(self) -> float:
         """Return the seconds until the last byte can have left."""
         return max(0.0, self._due - self._now())
 
-    def backlog(self, queued: int) -> int:
-        """Return how many bytes have yet to leave, given how many the device owns up to."""
-        now = self._now()
-        if queued < self._held:  # The stall is over, and the chip's FIFO is full.
-            self._due = max(self._due, now + (queued + self._chip) * self._char_time)
-            self._held = 0
-        elif self.timed and queued and now > self._due + _LATE:
-            self._held = queued
-        return max(queued, round(self.time_left() / self._char_time))
+    def time_left(self) -> float:
+        """Return how long a drain must still wait by the clock, whatever the device says."""
+        return self.wire_time() if self.profile.timed else 0.0
 
-    def allow(self, queued: int, first_write: int) -> tuple[int, float]:
-        """Return how many bytes may go now, or 0 and how long to wait before asking again."""
-        window = self._window()
-        backlog = self.backlog(queued)
+    def may_hold_output(self) -> bool:
+        if self.is_idle() or not self.undrained():
+            return False
+        return self.profile.can_stall or self._now() < self._due
+
+    def moving_until(self) -> float:
+        """Return the last moment at which bytes may be leaving, going by the progress seen."""
+        if (left := self.sent - self.unsent()) != self._left:
+            self._left, self._moved = left, self._now()
+        profile = self.profile  # No count shows a FIFO emptying, but the clock does.
+        return self._moved + (0 if profile.timed else profile.fifo * profile.char_time)
+
+    def room(self, first_write: int) -> tuple[int, float]:
+        """Return how many bytes a paced device may have now, or 0 and when to ask again.
+
+        A delay of 0 means when the driver says that its queue has run low.
+        """
+        timed, char_time = self.profile.timed, self.profile.char_time
+        window, backlog = self._window(), self._backlog()
         need = first_write if first_write <= FRAME else min(first_write, window // 2)
-        lead = int(_LEAD / self._char_time) if self.timed else 0
+        lead = int(_LEAD / char_time) if timed else 0
         excess = backlog - max(window - need, min(lead, window // 2))
-        if excess <= 0 and not self._held:
+        if excess <= 0 and not self._stalled_at:
             self._backoff.reset()
             return max(need, window - backlog), 0.0
-        estimate = min(excess * self._char_time, _WINDOW if self.timed else _LEAD)
-        return 0, self._backoff.delay(backlog, estimate)
+        if backlog >= FRAME and not timed:
+            return 0, 0.0
+        return 0, self._backoff.delay(backlog, min(excess * char_time, _WINDOW if timed else _LEAD))
 
-    async def wait(self) -> None:
-        """Return when the last byte can have left."""
-        while left := self.time_left():
-            await sleep(left)
+    def _backlog(self) -> int:
+        return max(self.queued(), round(self.time_left() / self.profile.char_time))
 
     def _window(self) -> int:
-        # Where the baud rate is fiction, line time is measured: what was taken in the last 100 ms.
+        # A device may be faster than its baud rate, so count what it took in the last 100 ms too.
         if (now := self._now()) > self._burst_start + _WINDOW:
-            self._burst_start, self._burst = now, 0
-        return max(FRAME, int(_WINDOW / self._char_time), self._burst // 2)
+            self._burst_start, self._sent_before_burst = now, self.sent
+        burst = 0 if self.profile.timed else self.sent - self._sent_before_burst
+        return max(FRAME, int(_WINDOW / self.profile.char_time), burst // 2)

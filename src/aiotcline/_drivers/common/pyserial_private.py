@@ -19,14 +19,12 @@ _STEPS = {
 
 
 def replace_steps(port: SerialBase, **steps: Callable[[], object]) -> None:
-    """Make one instance call our functions in place of its own steps."""
     for step, function in steps.items():
         for name in _STEPS[step]:
             setattr(port, name, lambda *_, call=function, **__: call())
 
 
 def restore_steps(port: SerialBase) -> None:
-    """Undo `replace_steps`."""
     for names in _STEPS.values():
         for name in names:
             vars(port).pop(name, None)
@@ -49,27 +47,22 @@ def store(port: SerialBase, **values: object) -> None:
 
 
 def store_settings(port: SerialBase, settings: Settings) -> None:
-    """Make the instance report these settings."""
     store(port, **{name: getattr(settings, name) for name in (*LINE_SETTINGS, "exclusive")})
 
 
 def settings_of(port: SerialBase, base: Settings) -> Settings:
-    """Return `base` with the settings that the instance reports."""
     held = {name: getattr(port, name) for name in (*LINE_SETTINGS, "exclusive")}
     return dataclasses.replace(base, **held)
 
 
 def set_custom_baudrate(port: Any, rate: int) -> None:
-    """Set a rate that termios has no constant for, in the way that this system needs."""
     port._set_special_baudrate(rate)
 
 
 def apply_rs485_mode(port: Any) -> None:
-    """Give the kernel the instance's `rs485_mode`, as pyserial would."""
     if port.rs485_mode is not None:
         port._set_rs485_mode(port.rs485_mode)
 
 
 def socket_of(port: SerialBase) -> object:
-    """Return the socket of one of pyserial's network ports, or None."""
     return getattr(port, "_socket", None)

@@ -4,49 +4,35 @@ import asyncio
 import contextlib
 from dataclasses import replace
 
-from ..._system.timers import outlast, sleep
+from ..._system.timers import sleep, wait_shielded
 from ..._types.capabilities import Support
-from ..._types.errors import LineError
+from ..._types.errors import LineError, refused
 from ..._types.settings import Levels, Settings
 from ..._types.status import ModemLines
-from ..._types.wire import Chunk
-from ..common.interface import IN_SOFTWARE, refused
-from ..common.line_model import Pacer
+from ..common.base import IN_SOFTWARE
+from ..common.line_model import Profile
 from . import telnet
-from .rfc2217_session import (
-    BAUDRATE,
-    CONTROL,
-    DATASIZE,
-    MODEM_MASK,
-    MODEM_STATE,
-    PARITY,
-    PURGE,
-    STOPSIZE,
-    Answers,
-    Command,
-    Exchange,
-    Session,
-)
+from .rfc2217_session import Answers, Code, Command, Exchange, Session
 
-_BREAK_ON, _BREAK_OFF = (CONTROL, b"\5"), (CONTROL, b"\6")
-_PURGE_INPUT, _PURGE_OUTPUT = (PURGE, b"\1"), (PURGE, b"\2")
+_BREAK_ON, _BREAK_OFF = (Code.CONTROL, b"\5"), (Code.CONTROL, b"\6")
+_PURGE_INPUT, _PURGE_OUTPUT = (Code.PURGE, b"\1"), (Code.PURGE, b"\2")
 _OFF = {"dtr": 9, "rts": 12}  # One less turns the line on.
-_REPORT_MODEM = (MODEM_MASK, b"\xff")
+_REPORT_MODEM = (Code.MODEM_MASK, b"\xff")
 
 
 def _commands(settings: Settings) -> dict[str, Command]:
     flow = 3 if settings.rtscts else 2 if settings.xonxoff else 1
     return {
-        "baudrate": (BAUDRATE, settings.baudrate.to_bytes(4)),
-        "bytesize": (DATASIZE, bytes([settings.bytesize])),
-        "parity": (PARITY, bytes(["NOEMS".index(settings.parity) + 1])),
-        "stopbits": (STOPSIZE, bytes([(1, 2, 1.5).index(settings.stopbits) + 1])),
-        "rtscts" if settings.rtscts else "xonxoff": (CONTROL, bytes([flow])),
+        "baudrate": (Code.BAUDRATE, settings.baudrate.to_bytes(4)),
+        "bytesize": (Code.DATASIZE, bytes([settings.bytesize])),
+        "parity": (Code.PARITY, bytes(["NOEMS".index(settings.parity) + 1])),
+        "stopbits": (Code.STOPSIZE, bytes([(1, 2, 1.5).index(settings.stopbits) + 1])),
+        "rtscts" if settings.rtscts else "xonxoff": (Code.CONTROL, bytes([flow])),
     }
 
 
 def _line_commands(levels: Levels) -> list[Command]:
-    return [(CONTROL, bytes([_OFF[name] - on])) for name, on in levels.items()]
+    return [(Code.CONTROL, bytes([_OFF[name] - on])) for name, on in levels.items()]
 
 
 class Rfc2217Driver(Session):
@@ -58,12 +44,12 @@ class Rfc2217Driver(Session):
         settings = self.settings
         if settings.detect_break:
             raise refused(self.name, settings, ["detect_break"])
-        if settings.pace is not False:
-            self.pacer = Pacer(self.now, settings.char_time, timed=True)
+        paced = settings.pace is not False
+        self.line.set_profile(Profile(settings.char_time, True, timed=paced, paced=paced))
         self.modem_poll = 0.1 if "poll_modem" in self.address.flags else None
         self._checkpoints: list[Exchange] = []
-        self._unchecked = 0
-        self.capabilities = replace(IN_SOFTWARE, driver="rfc2217", paced=self.pacer is not None)
+        self._checked = 0
+        self.capabilities = replace(IN_SOFTWARE, driver="rfc2217", paced=paced)
 
     async def _set_up(self) -> None:
         settings = self.settings
@@ -87,7 +73,7 @@ class Rfc2217Driver(Session):
 
     def _obeyed(self, answers: Answers) -> bool:
         # Only that an answer came: ser2net 4.3 answers "break off" with "break on".
-        return CONTROL in answers or "ign_set_control" in self.address.flags
+        return Code.CONTROL in answers or "ign_set_control" in self.address.flags
 
     async def _apply(self, new: Settings, old: Settings | None) -> None:
         if new.xonxoff and new.rtscts:  # The protocol has one setting for both.
@@ -97,9 +83,9 @@ class Rfc2217Driver(Session):
         answers = await self.ask(*changes.values())
 
         def taken(code: int, value: bytes) -> bool:
-            if code == BAUDRATE:
+            if code == Code.BAUDRATE:
                 return abs(int.from_bytes(answers[code]) - new.baudrate) <= 0.03 * new.baudrate
-            if code == CONTROL:  # A server that knows nothing of flow control has none on.
+            if code == Code.CONTROL:  # A server that knows nothing of flow control has none on.
                 return self._obeyed(answers) or (value == b"\1" and not old)
             return answers.get(code) == value
 
@@ -112,34 +98,25 @@ class Rfc2217Driver(Session):
         self._checkpoints = [each for each in self._checkpoints if each.rates_due]
         return len(self._checkpoints) < 2 and super().can_write()
 
-    def write(self, data: Chunk, /) -> int:
-        self.check()
-        if not self.can_write():
-            return 0
-        self.transmit(telnet.escape(taken := bytes(data[:16384])))
-        self._unchecked += len(taken)
-        char_time = self.settings.char_time
-        if not self.pacer:
-            self.busy_until = max(self.busy_until, self.now()) + len(taken) * char_time
-        elif self._unchecked >= max(512, 0.25 / char_time):
+    def accept(self, data: bytes) -> None:
+        self.transmit(telnet.escape(data))
+        paced, char_time = self.line.profile.paced, self.settings.char_time
+        if paced and self.line.sent - self._checked >= max(512, 0.25 / char_time):
             # The clock cannot see a stalled server, so now and then ask whether it is keeping up.
-            self._unchecked = 0
+            self._checked = self.line.sent
             self._checkpoints.append(self.send())
-        return len(taken)
 
-    def queued(self) -> int:
-        super().queued()  # For its check. Its count includes Telnet's own bytes.
-        return 0
+    def poll(self) -> None:
+        super().poll()  # For its check. Its count includes Telnet's own bytes.
+        self.line.observe(0)
 
     async def drain(self) -> None:
-        if self.sent == self.drained:
-            self.check()
-            return
-        start, left = self.now(), self.pacer.time_left() if self.pacer else 0
-        await self.ask()
-        if self.pacer:  # The line may have stood still for as long as the answer took.
-            whole = (self.sent - self.drained) * self.settings.char_time
-            await sleep(min(left + self.now() - start, whole))
+        if self.line.undrained():
+            start, left = self.now(), self.line.time_left()
+            await self.ask()
+            if self.line.profile.timed:  # The line may have stood still until the answer came.
+                whole = self.line.undrained() * self.settings.char_time
+                await sleep(min(left + self.now() - start, whole))
         self.check()
 
     async def send_break(self, duration: float, mark_after: float) -> None:
@@ -157,16 +134,16 @@ class Rfc2217Driver(Session):
         self.send(_BREAK_ON if on else _BREAK_OFF)
 
     def discard_output(self) -> int:
-        count = self.sent - self.drained
-        if self.pacer and self.can_write():
-            count = min(count, self.pacer.backlog(0))
+        self.line.observe(0)
+        keeping_up = self.line.profile.timed and self.can_write()
+        count = self.line.unsent() if keeping_up else self.line.undrained()
         if not count or self.settings.echo:  # An echo needs to know exactly what went.
             return 0
         self.send(_PURGE_OUTPUT)
         return count
 
     async def discard_input(self) -> None:
-        self.empty_inbox()
+        self.deliver_inbox()
         await self.ask(*[_PURGE_INPUT] * (not self.settings.echo))
 
     def purge_now(self) -> None:
@@ -183,7 +160,7 @@ class Rfc2217Driver(Session):
             await asyncio.shield(changing)
         finally:
             if not changing.done():
-                await outlast(changing, self.address.timeout)
+                await wait_shielded(changing, self.address.timeout)
                 changing.cancel()
             with contextlib.suppress(asyncio.CancelledError, asyncio.InvalidStateError):
                 changing.exception()
@@ -195,7 +172,8 @@ class Rfc2217Driver(Session):
 
     async def get_modem_lines(self) -> ModemLines:
         if self.modem_poll or self.modem_state is None:
-            await self.ask(_REPORT_MODEM, (MODEM_STATE, b""))  # Servers answer one or the other.
+            # Servers answer one or the other.
+            await self.ask(_REPORT_MODEM, (Code.MODEM_STATE, b""))
         if self.modem_state is None:
             raise self.unsupported("read modem lines: the server does not report them")
         return self.lines_now()

@@ -7,26 +7,26 @@ not been answered by then never will be, and all that was sent before it has rea
 
 import asyncio
 import dataclasses
+import enum
 import errno
-import logging
 from collections import deque
 
-from ..._system.timers import Signal
-from ..._types.errors import LineError, PortBusyError, describe, line_error
+from ..._types.errors import LineError, PortBusyError, describe, line_error, logger
 from ..._types.settings import Settings
 from ..._types.status import LineStatus
 from . import telnet
 from .tcp import TcpDriver
 
-logger = logging.getLogger("aiotcline")
-
-BAUDRATE, DATASIZE, PARITY, STOPSIZE, CONTROL = 1, 2, 3, 4, 5
-MODEM_STATE, MODEM_MASK, PURGE = 7, 11, 12
-_SUSPEND, _RESUME = 8, 9  # We obey these but never send them: ser2net takes them for a setting.
 _FROM_SERVER = 100
 
 Command = tuple[int, bytes]
 Answers = dict[int, bytes]
+
+
+class Code(enum.IntEnum):
+    BAUDRATE, DATASIZE, PARITY, STOPSIZE, CONTROL = 1, 2, 3, 4, 5
+    MODEM_STATE, MODEM_MASK, PURGE = 7, 11, 12
+    SUSPEND, RESUME = 8, 9  # We obey these but never send them: ser2net takes them for a setting.
 
 
 @dataclasses.dataclass(slots=True)
@@ -34,8 +34,7 @@ class Exchange:
     """A batch of commands, and the first answer of each kind that has come for it."""
 
     rates_due: int
-    position: int
-    """How many bytes of data were sent before it."""
+    position: int  # How many bytes of data were sent before it.
     answers: Answers = dataclasses.field(default_factory=dict)
 
 
@@ -48,22 +47,17 @@ class Session(TcpDriver):
         self._decoder, self._options = telnet.Decoder(), telnet.Options()
         self._agreed = self._dropping = False
         self._dropped = 0
-        self.busy_until = 0.0
-        """How long unpaced output may keep the server from seeing a command."""
         self._exchanges: deque[Exchange] = deque()
-        self._heard = Signal(loop)
         self._watchdog: asyncio.TimerHandle | None = None
 
     async def negotiate(self) -> None:
-        """Wait for the server to agree to RFC 2217."""
         self.transmit(self._options.greeting)
         self._watch()
         while not self._agreed:
             self.check()
-            await self._heard.wait()
+            await self.changed.wait()
 
     def opening_error(self, error: OSError) -> LineError:
-        """Explain a failure to open, with any words that the server had for us."""
         said = bytes(self.inbox[:60].strip())
         kind = PortBusyError if b"in use" in said else LineError
         if kind is PortBusyError:  # How the connection then ended is beside the point.
@@ -72,22 +66,20 @@ class Session(TcpDriver):
         return line_error(kind, self.name, f"cannot open: {describe(error)}{words}", error)
 
     def send(self, *commands: Command) -> Exchange:
-        """Send a batch of commands."""
         self.check()
-        batch = [*commands, (BAUDRATE, bytes(4))]
+        batch = [*commands, (Code.BAUDRATE, bytes(4))]
         payloads = (bytes([telnet.COM_PORT, code]) + value for code, value in batch)
         self.transmit(b"".join(map(telnet.subnegotiation, payloads)))
-        exchange = Exchange(sum(code == BAUDRATE for code, _ in batch), self.sent)
+        exchange = Exchange(sum(code == Code.BAUDRATE for code, _ in batch), self.line.sent)
         self._exchanges.append(exchange)
         if len(self._exchanges) == 1:
             self._watch()
         return exchange
 
     async def answers(self, exchange: Exchange) -> Answers:
-        """Wait until the server has dealt with a batch."""
         while exchange.rates_due:
             self.check()
-            await self._heard.wait()
+            await self.changed.wait()
         return exchange.answers
 
     async def ask(self, *commands: Command) -> Answers:
@@ -97,19 +89,19 @@ class Session(TcpDriver):
     async def get_status(self) -> LineStatus:
         return LineStatus(input_queue=self.input_waiting(), overruns=self._dropped or None)
 
-    def push(self, data: bytes) -> None:
+    def feed(self, data: bytes) -> None:
         self._dropping &= bool(self.inbox)
         if self._dropping:
             self._dropped += len(data)
         else:
-            super().push(data)
+            super().feed(data)
 
     def decode(self, data: bytes) -> None:
         for item in self._decoder.feed(data):
             if self.failure:
                 break
             if isinstance(item, bytes):
-                self.push(item)
+                self.feed(item)
             elif isinstance(item, telnet.Violation):
                 self._give_up(errno.EPROTO, item.reason)
             elif isinstance(item, telnet.Negotiation):
@@ -127,40 +119,40 @@ class Session(TcpDriver):
             self._progress()
 
     def _answered(self, code: int, value: bytes) -> None:
-        if code == MODEM_STATE and value:
+        if code == Code.MODEM_STATE and value:
             self.modem_state = value[0]
-            if self.started:
+            if self.connected:
                 self.events.modem_changed()
-        elif code in (_SUSPEND, _RESUME):
-            self.peer_stopped = code == _SUSPEND
-            if self.started:
+        elif code in (Code.SUSPEND, Code.RESUME):
+            self.peer_stopped = code == Code.SUSPEND
+            if self.connected:
                 self.events.writable()
         elif self._exchanges:
             exchange = self._exchanges[0]
             exchange.answers.setdefault(code, value)
-            exchange.rates_due -= code == BAUDRATE
+            exchange.rates_due -= code == Code.BAUDRATE
             if not exchange.rates_due:
                 self._exchanges.popleft()
-                behind = (self.sent - exchange.position) * self.settings.char_time
-                self.busy_until = min(self.busy_until, self.now() + behind)
+                if not self.line.profile.paced:
+                    self.line.limit_unsent(self.line.sent - exchange.position)
                 self._progress()
 
     def _progress(self) -> None:
         self._watch()
-        self._heard.wake()
-        self.poke()
+        self.report_soon()
 
     def _watch(self) -> None:
         if self._watchdog:
             self._watchdog.cancel()
         if (self._exchanges or not self._agreed) and not (self.failure or self._hung_up):
-            delay = self.address.timeout + max(0, self.busy_until - self.now())
+            # Unpaced output may keep the server from seeing a command.
+            delay = self.address.timeout + self.line.wire_time() * (not self.line.profile.paced)
             self._watchdog = self.loop.call_later(delay, self._late, self._reads)
 
     def _late(self, reads: int) -> None:
         # A server stops listening while flow control holds its line, and we while we are full.
-        held = self.peer_stopped or self.settings.xonxoff or self.settings.rtscts
-        if self.started and ((held and self.sent) or not self._receiving):
+        held = self.peer_stopped or self.settings.flow_control
+        if self.connected and ((held and self.line.sent) or not self._receiving):
             if not held and reads == self._reads:  # Input nobody reads stands before the answer.
                 logger.warning("%s: input overrun: dropping input until some is read", self.name)
                 self._dropping = True

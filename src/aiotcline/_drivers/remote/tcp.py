@@ -15,16 +15,15 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 from urllib.parse import parse_qsl, urlsplit
 
-from ..._system.timers import Backoff, outlast
+from ..._system.timers import wait_shielded
 from ..._system.workers import Lane, completion
 from ..._types.capabilities import Support
-from ..._types.errors import LineError, describe, line_error
+from ..._types.errors import LineError, describe, line_error, refused
 from ..._types.settings import Settings, seconds
-from ..._types.wire import Chunk
-from ..common.buffered import PushedDriver
-from ..common.interface import IN_SOFTWARE, refused
-from ..common.line_model import Pacer
-from ..common.serial_proxy import NativeDriver
+from ..common.base import IN_SOFTWARE
+from ..common.buffered import BufferedDriver
+from ..common.line_model import Profile
+from ..common.serial_proxy import ProxiedDriver
 
 _BUFFER = 16 * 1024  # What the socket holds is beyond a flush, so it is kept small.
 _QUIET = 0.5  # A server that neither speaks nor closes for this long is taken to be done.
@@ -42,7 +41,6 @@ class Address:
 
     @classmethod
     def parse(cls, url: str, flags: Collection[str]) -> Self:
-        """Raise `ValueError` unless the URL has a host, a port and only options that we know."""
         known = ["timeout", "logging", *flags]  # logging is pyserial's, and is ignored.
         try:
             parts = urlsplit(url)
@@ -58,9 +56,10 @@ class Address:
         return cls(parts.hostname, parts.port, timeout, frozenset(options))
 
 
-class TcpDriver(PushedDriver, NativeDriver, asyncio.Protocol):
+class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
     """One TCP connection, through the loop's own transport, so that it works on any loop."""
 
+    chunk = _BUFFER
     FLAGS: Collection[str] = ()
     _link: asyncio.Transport
 
@@ -81,46 +80,36 @@ class TcpDriver(PushedDriver, NativeDriver, asyncio.Protocol):
             code = error.errno or 0  # asyncio's own message leaves out the cause.
             reason = os.strerror(code) if code > 0 else describe(error)
             raise line_error(LineError, self.name, f"cannot connect: {reason}", error) from error
-        self.show_through()
+        self.open_proxy()
         try:
             await self.loop.create_connection(lambda: self, sock=self._socket)
             await self._set_up()
         except BaseException:
             if hasattr(self, "_link"):
-                await outlast(completion(self.close(discard=True)), 1)
-            self.hide()
+                await wait_shielded(completion(self.close(discard=True)), 1)
+            self.close_proxy()
             self._socket.close()
             raise
         return self
 
     def _plan(self) -> None:
-        settings, no = self.settings, Support.UNSUPPORTED
+        settings, paced = self.settings, bool(self.settings.pace)
         if asked := settings.needing_lines + ["detect_break"] * settings.detect_break:
             raise refused(self.name, settings, asked)
-        if settings.pace:  # Then the settings are taken to describe the server's line.
-            self.pacer = Pacer(self.now, settings.char_time, timed=True)
-        self.capabilities = replace(
-            IN_SOFTWARE,
-            driver="socket",
-            paced=bool(settings.pace),
-            send_break=no,
-            configure=no,
-            modem_lines=no,
-            xonxoff=no,
-            rtscts=no,
-            rs485=no,
-        )
+        # With pace=True the settings are taken to describe the server's line.
+        self.line.set_profile(Profile.by_clock(settings.char_time, paced))
+        lacks = ("send_break", "configure", "modem_lines", "xonxoff", "rtscts", "rs485")
+        facts: dict[str, Any] = dict.fromkeys(lacks, Support.UNSUPPORTED)
+        self.capabilities = replace(IN_SOFTWARE, driver="socket", paced=paced, **facts)
 
     async def _set_up(self) -> None:
         pass
 
     async def _connect(self) -> socket.socket:
-        address = self.address
-        look_up = functools.partial(
-            socket.getaddrinfo, address.host, address.port, type=socket.SOCK_STREAM
-        )
+        host, port, stream = self.address.host, self.address.port, socket.SOCK_STREAM
+        look_up = functools.partial(socket.getaddrinfo, host, port, type=stream)
         try:
-            async with asyncio.timeout(address.timeout) as limit:
+            async with asyncio.timeout(self.address.timeout) as limit:
                 try:
                     found = look_up(flags=socket.AI_NUMERICHOST)
                 except socket.gaierror:  # The loop's own look-up would use its default executor.
@@ -159,15 +148,14 @@ class TcpDriver(PushedDriver, NativeDriver, asyncio.Protocol):
         self.decode(data)
 
     def decode(self, data: bytes) -> None:
-        """Take what one read of the socket gave."""
-        self.push(data)
+        self.feed(data)
 
     def pause_writing(self) -> None:
         self._full = True
 
     def resume_writing(self) -> None:
         self._full = False
-        self.poke()
+        self.report_soon()
 
     def eof_received(self) -> None:
         self.fail(ConnectionResetError(errno.ECONNRESET, "the server closed the connection"))
@@ -195,19 +183,15 @@ class TcpDriver(PushedDriver, NativeDriver, asyncio.Protocol):
     def can_write(self) -> bool:
         return not self._full
 
-    def write(self, data: Chunk, /) -> int:
-        self.check()
-        if not self.can_write():
-            return 0
-        self.transmit(taken := bytes(data[:_BUFFER]))
-        return len(taken)
+    def accept(self, data: bytes) -> None:
+        self.transmit(data)
 
     def transmit(self, data: bytes) -> None:
         """Write to the connection, unless it has just ended."""
         if not (self._hung_up or self._link.is_closing()):
             self._link.write(data)
 
-    def queued(self) -> int:
+    def poll(self) -> None:
         self.check()
         waiting = self._link.get_write_buffer_size()
         if sys.platform == "linux" and not (self._hung_up or self._link.is_closing()):
@@ -220,20 +204,16 @@ class TcpDriver(PushedDriver, NativeDriver, asyncio.Protocol):
                 if poller.poll(0):  # Read on to the end, which is now near.
                     self._peer_hung_up = True
                     self.set_receiving(True)
-        return waiting
+        self.line.observe(waiting)
 
     async def drain(self) -> None:
-        backoff = Backoff(self.now)
-        while queued := self.queued():
-            await asyncio.sleep(backoff.delay(queued))
-        if self.pacer:
-            await self.pacer.wait()
+        await super().drain()
         await asyncio.sleep(0)  # A write to a dead server fails only on the loop's next turn.
         self.check()
 
     async def hang_up(self, patience: float) -> None:
         # A reply to a closed socket draws a reset, and the server then loses what it has not read.
-        if not self.sent or self._link.is_closing():
+        if not self.line.sent or self._link.is_closing():
             return
         self._hung_up, reads = True, -1
         with contextlib.suppress(OSError):
@@ -244,7 +224,7 @@ class TcpDriver(PushedDriver, NativeDriver, asyncio.Protocol):
             await asyncio.wait([ended], timeout=min(_QUIET, left))
 
     async def discard_input(self) -> None:
-        self.empty_inbox()
+        self.deliver_inbox()
         for _ in range(256):  # Each turn of the loop reads the socket. A flood may never end.
             reads = self._reads
             for _ in range(4):
@@ -260,7 +240,7 @@ class TcpDriver(PushedDriver, NativeDriver, asyncio.Protocol):
         return super().extra_info(name) or self._link.get_extra_info(name)
 
     def close(self, discard: bool) -> Future[None]:
-        self.hide()
+        self.close_proxy()
         if discard and not self._link.is_closing():
             with contextlib.suppress(OSError):  # A reset, so that the kernel sends no more.
                 linger = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)

@@ -32,17 +32,14 @@ Item = bytes | Negotiation | Subnegotiation | Violation
 
 
 def escape(data: bytes) -> bytes:
-    """Encode data."""
     return data.replace(b"\xff", b"\xff\xff")
 
 
 def negotiation(verb: int, option: int) -> bytes:
-    """Encode a request or an answer."""
     return bytes([IAC, verb, option])
 
 
 def subnegotiation(payload: bytes) -> bytes:
-    """Encode a subnegotiation."""
     return bytes([IAC, SB]) + escape(payload) + bytes([IAC, SE])
 
 

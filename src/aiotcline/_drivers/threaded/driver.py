@@ -1,10 +1,11 @@
-"""Any other port of pyserial's, through its blocking calls: COM ports, `loop://`, `spy://`."""
+"""The driver for COM ports, `loop://`, `spy://` and third-party URL handlers."""
 
 import asyncio
 import contextlib
 import errno
 import os
 import select
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -14,16 +15,19 @@ from typing import Any, TypeVar
 
 from serial import SerialBase
 
-from ..._system.timers import Backoff, Signal
+from ..._system.abi import is_pty
+from ..._system.timers import Backoff
 from ..._system.workers import Lane, after, finish, post, timed_break
 from ..._types.capabilities import Support
+from ..._types.errors import refused
 from ..._types.settings import LINE_SETTINGS, Levels, Settings
 from ..._types.status import LineStatus, ModemLines
 from ..._types.wire import FRAME, Chunk
 from ..common import pyserial_private
-from ..common.buffered import PushedDriver
-from ..common.interface import IN_SOFTWARE, Events, Sink, refused
-from ..common.line_model import Pacer
+from ..common.base import IN_SOFTWARE
+from ..common.buffered import BufferedDriver
+from ..common.interface import Events
+from ..common.line_model import Profile
 
 T = TypeVar("T")
 
@@ -41,6 +45,11 @@ def open_port(name: str, port: Any, settings: Settings) -> None:
         _blocking(port.open)
 
 
+def _is_pty(port: SerialBase) -> bool:
+    fd = getattr(port, "fd", None)
+    return sys.platform != "win32" and fd is not None and is_pty(fd)
+
+
 def _blocking(call: Callable[[], T]) -> T:
     """Make a call of pyserial's, which lets `termios.error` and others through."""
     try:
@@ -55,35 +64,28 @@ def _blocking(call: Callable[[], T]) -> T:
         raise (OSError(*error.args) if numbered else OSError(code, repr(error))) from error
 
 
-class ThreadedDriver(PushedDriver):
+class ThreadedDriver(BufferedDriver):
     """One thread waits in `read`. Writes and line control borrow others as they need them."""
 
-    modem_poll = 0.01
+    modem_poll, chunk = 0.01, _CHUNK
 
     def __init__(
-        self,
-        loop: asyncio.AbstractEventLoop,
-        name: str,
-        settings: Settings,
-        port: SerialBase,
-        pty: bool,
+        self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings, port: SerialBase
     ) -> None:
         super().__init__(loop, name, settings)
         self.serial = port
         self._port: Any = port
-        self._pty = pty
+        self._pty = pty = _is_pty(port)
         self._reader = Lane()  # It never ends, so it must not take a place in the user's executor.
         self._wire, self._control = Lane(settings.executor), Lane(settings.executor)
         self._may_read, self._closed = threading.Event(), threading.Event()
         self._in_flight = self._last_seen = self._purges = 0
         self._dropped = threading.Event()  # Ends the write that is in flight.
         self._flow = self._next_flow = b""  # A STOP or START being written, for a flush to spare.
-        self._written = Signal(loop)
         self._kind = kind = type(port).__module__.rpartition(".")[2].removeprefix("protocol_")
         self._has_line = not (pty or kind in ("loop", "socket"))
         paced = self._has_line if settings.pace is None else settings.pace
-        if paced:
-            self.pacer = Pacer(self.now, settings.char_time, timed=True)
+        self.line.set_profile(Profile.by_clock(settings.char_time, paced))
         real = Support.UNSUPPORTED if kind == "socket" else Support.DRIVER
         on_the_wire = Support.NO_EFFECT if pty or kind == "loop" else real
         self.capabilities = replace(
@@ -98,9 +100,9 @@ class ThreadedDriver(PushedDriver):
             rs485=Support.UNSUPPORTED if kind == "socket" else Support.EMULATED,
         )
 
-    def start(self, events: Events, sink: Sink) -> None:
-        super().start(events, sink)
-        pyserial_private.replace_steps(self.serial, close=self.close_by_hand)
+    def start(self, events: Events) -> None:
+        super().start(events)
+        pyserial_private.replace_steps(self.serial, close=self.serial_closed)
         pyserial_private.store(self.serial, write_timeout=None)
         self._may_read.set()
         if self._port.timeout != _PATIENCE:  # The attribute is set even if the rest fails.
@@ -114,7 +116,7 @@ class ThreadedDriver(PushedDriver):
         try:
             if self._may_read.wait(_PATIENCE) and (data := _blocking(self._read_some)):
                 self._may_read.clear()
-                post(self.loop, self.push, data)
+                post(self.loop, self.feed, data)
             else:
                 _blocking(lambda: self._port.in_waiting)  # This fails if the port has gone.
         except Exception as error:
@@ -147,17 +149,15 @@ class ThreadedDriver(PushedDriver):
         return not (self._in_flight or self._purges)
 
     def write(self, data: Chunk, /) -> int:
-        self.check()
-        if not self.can_write():
-            return 0
         self._follow_settings()
-        taken = bytes(data[:_CHUNK])
-        self._in_flight = len(taken)
+        return super().write(data)
+
+    def accept(self, data: bytes) -> None:
+        self._in_flight = len(data)
         self._flow, self._next_flow = self._next_flow, b""
         self._dropped.clear()
-        job = self._wire.submit(lambda: _blocking(lambda: self._write_all(taken)))
+        job = self._wire.submit(lambda: _blocking(lambda: self._write_all(data)))
         job.add_done_callback(lambda _: post(self.loop, self._wrote, job.exception()))
-        return len(taken)
 
     def _write_all(self, data: bytes) -> None:
         fd, rest, dropped = getattr(self._port, "fd", None), data, self._dropped
@@ -168,8 +168,9 @@ class ThreadedDriver(PushedDriver):
                 rest = b"" if count is None else rest[count:]
                 if count == 0:
                     dropped.wait(0.01)
+        most = max(len(data), FRAME)
         # Under a stall the clock alone would go on filling the system's queue.
-        while self.pacer and (excess := self._out_waiting() - max(len(data), FRAME)) > 0:
+        while self.capabilities.paced and (excess := self._out_waiting() - most) > 0:
             if dropped.wait(min(max(excess * self.settings.char_time, 0.01), _PATIENCE)):
                 break
 
@@ -179,24 +180,19 @@ class ThreadedDriver(PushedDriver):
 
     def _wrote(self, error: BaseException | None) -> None:
         self._in_flight = 0
-        self._written.wake()
-        self.fail(error) if error else self.poke()
+        self.fail(error) if error else self.report_soon()
 
     def _follow_settings(self) -> None:
         """Users change the `serial` object's properties behind our back."""
         self.settings = pyserial_private.settings_of(self.serial, self.settings)
-        if self.pacer:
-            self.pacer.retime(self.settings.char_time)
+        self.line.set_profile(Profile.by_clock(self.settings.char_time, self.capabilities.paced))
 
-    def queued(self) -> int:
+    def poll(self) -> None:
         self.check()
-        return self._in_flight
+        self.line.observe(self._in_flight)
 
     async def drain(self) -> None:
-        while self.queued():
-            await self._written.wait()
-        if self.pacer:
-            await self.pacer.wait()
+        await super().drain()
         backoff = Backoff(self.now)
         while waiting := await self._wire.run(lambda: _blocking(self._out_waiting)):
             await asyncio.sleep(backoff.delay(waiting))
@@ -222,21 +218,18 @@ class ThreadedDriver(PushedDriver):
             return 0
         if not self._flow:
             self._dropped.set()
-        if not self._has_line or self.sent == self.drained:  # Its queue is the peer's input.
+        if not self._has_line or not self.line.undrained():  # Its queue is the peer's input.
             return 0 if self._flow else self._in_flight
         self._purges += 1
         self._control.submit(self._free_the_write)
         after([self._control, self._wire], self._purge)
-        queued = self.pacer.backlog(self._last_seen) if self.pacer else self.sent
-        return min(self.sent - self.drained, max(self._in_flight, queued))
+        self.line.observe(max(self._in_flight, self._last_seen))
+        return self.line.unsent() if self.capabilities.paced else self.line.undrained()
 
     def _free_the_write(self) -> None:
         # On POSIX a cancel that finds no write would cut the next one short.
-        if (
-            self._in_flight
-            and not hasattr(self._port, "fd")
-            and hasattr(self._port, "cancel_write")
-        ):
+        can_cancel = hasattr(self._port, "cancel_write") and not hasattr(self._port, "fd")
+        if self._in_flight and can_cancel:
             self._port.cancel_write()
         self._port.reset_output_buffer()
 
@@ -253,12 +246,12 @@ class ThreadedDriver(PushedDriver):
 
     def _purged(self) -> None:
         self._purges -= 1
-        self.poke()
+        self.report_soon()
 
     async def discard_input(self) -> None:
-        self.empty_inbox()
+        self.deliver_inbox()
         while self._kind == "loop" and self._in_flight and self._dropped.is_set():
-            await self._written.wait()  # What a flush was too late to stop is about to be input.
+            await self.changed.wait()  # What a flush was too late to stop is about to be input.
         if not self.settings.echo:
             # The reader may have bytes in hand, which must reach the sink while it discards.
             job = self._reader.submit(lambda: _blocking(self._port.reset_input_buffer))
@@ -288,9 +281,8 @@ class ThreadedDriver(PushedDriver):
         if self._kind == "socket":
             raise self.unsupported("read modem lines")
         names = ("dtr", "rts") if self._pty else ("dtr", "rts", "cts", "dsr", "ri", "cd")
-        return await self._call(
-            lambda: ModemLines(**{n: bool(getattr(self._port, n)) for n in names})
-        )
+        levels = await self._call(lambda: {name: bool(getattr(self._port, name)) for name in names})
+        return ModemLines(**levels)
 
     async def set_modem_lines(self, levels: Levels) -> None:
         if self._kind == "socket":

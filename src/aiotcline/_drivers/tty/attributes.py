@@ -6,7 +6,6 @@ we had put them back would be misread. Here everything changes in one call.
 
 import contextlib
 import errno
-import struct
 import sys
 import termios
 
@@ -14,26 +13,23 @@ from serial import SerialBase
 
 assert sys.platform != "win32"
 
-from ..._system import ioctl
+from ..._system import abi, ioctl
 from ..._types.settings import Settings
 from ..common.pyserial_private import set_custom_baudrate
 from .families import Family
 
-_CMSPAR = 0o10000000000 if ioctl.LINUX else 0
-_TCGETS2 = 0x802C542A
 _TOLERANCE = 0.03  # A UART's divisor only comes close to most rates.
 _SIZES = {5: termios.CS5, 6: termios.CS6, 7: termios.CS7, 8: termios.CS8}
 _PARITIES = {
     "N": 0,
     "E": termios.PARENB,
     "O": termios.PARENB | termios.PARODD,
-    "S": termios.PARENB | _CMSPAR,
-    "M": termios.PARENB | termios.PARODD | _CMSPAR,
+    "S": termios.PARENB | abi.CMSPAR,
+    "M": termios.PARENB | termios.PARODD | abi.CMSPAR,
 }
 
 
 def _control_bits(settings: Settings) -> dict[str, tuple[int, int]]:
-    """Return the mask and the wanted value in c_cflag of each setting."""
     return {
         "bytesize": (termios.CSIZE, _SIZES[settings.bytesize]),
         "parity": (_PARITIES["M"], _PARITIES[settings.parity]),
@@ -45,8 +41,8 @@ def _control_bits(settings: Settings) -> dict[str, tuple[int, int]]:
 def apply(port: SerialBase, settings: Settings, family: Family) -> None:
     """Put the terminal in raw mode with these settings. The driver may ignore any of them."""
     fd = port.fileno()
-    _, _, cflag, _, _, old_speed, chars = ioctl.call(termios.tcgetattr, fd)
-    cflag |= termios.CLOCAL | termios.CREAD
+    old = ioctl.get_attributes(fd)
+    chars, cflag = old.cc, old.cflag | termios.CLOCAL | termios.CREAD
     for mask, bits in _control_bits(settings).values():
         cflag = cflag & ~mask | bits
     if settings.hangup_on_close is not None:
@@ -58,10 +54,9 @@ def apply(port: SerialBase, settings: Settings, family: Family) -> None:
     chars[termios.VMIN], chars[termios.VTIME] = 1, 0
     chars[termios.VSTART], chars[termios.VSTOP] = b"\x11", b"\x13"
     standard = getattr(termios, f"B{settings.baudrate}", None)
-    speed = old_speed if standard is None else standard
+    speed = old.ospeed if standard is None else standard
     try:
-        attributes = [iflag, 0, cflag, 0, speed, speed, chars]
-        ioctl.call(termios.tcsetattr, fd, termios.TCSANOW, attributes)
+        ioctl.set_attributes(fd, ioctl.Attributes(iflag, 0, cflag, 0, speed, speed, chars))
     except OSError as error:
         if error.errno != errno.EINVAL:  # Debian's libc says so when the driver changed a bit.
             raise
@@ -72,22 +67,22 @@ def apply(port: SerialBase, settings: Settings, family: Family) -> None:
 
 def stop_marking(fd: int) -> None:
     """Clear PARMRK, which would outlive us and double each 0xFF for the next reader."""
-    iflag, *rest = ioctl.call(termios.tcgetattr, fd)
-    ioctl.call(termios.tcsetattr, fd, termios.TCSANOW, [iflag & ~termios.PARMRK, *rest])
+    old = ioctl.get_attributes(fd)
+    ioctl.set_attributes(fd, old._replace(iflag=old.iflag & ~termios.PARMRK))
 
 
 def ignored(fd: int, settings: Settings, family: Family) -> list[str]:
-    """Read the terminal back, and name the settings that it did not take."""
-    _, _, cflag, _, _, speed, _ = ioctl.call(termios.tcgetattr, fd)
+    found = ioctl.get_attributes(fd)
+    cflag, speed = found.cflag, found.ospeed
     names = [name for name, (mask, bits) in _control_bits(settings).items() if cflag & mask != bits]
-    if settings.parity in "MS" and not _CMSPAR:
+    if settings.parity in "MS" and not abi.CMSPAR:
         names.append("parity")
     if settings.rtscts and not family.rtscts:
         names.append("rtscts")
     if speed != getattr(termios, f"B{settings.baudrate}", None):
-        if ioctl.LINUX:
-            with contextlib.suppress(OSError):  # The last field of termios2 is the true rate.
-                speed = struct.unpack("11I", ioctl.ioctl(fd, _TCGETS2, bytes(44)))[-1]
+        if abi.LINUX:
+            with contextlib.suppress(OSError):
+                (speed,) = ioctl.get_struct(fd, abi.TCGETS2, abi.TERMIOS2_OSPEED)
         if abs(speed - settings.baudrate) > _TOLERANCE * settings.baudrate:
             names.append("baudrate")
     return list(dict.fromkeys(names))

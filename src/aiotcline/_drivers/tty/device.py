@@ -8,59 +8,31 @@ import os
 import struct
 import sys
 import termios
-import time
-from dataclasses import replace
+from dataclasses import fields, replace
 
 from serial import Serial, SerialBase
 
 assert sys.platform != "win32"
 
-from ..._system import ioctl
+from ..._system import abi, ioctl
+from ..._types.errors import refused
 from ..._types.settings import Levels, Rs485, Settings
 from ..._types.status import LineStatus, ModemLines
 from ..common import pyserial_private
-from ..common.interface import refused
 from . import attributes
-from .families import identify
+from .families import Family, Kind, identify
 
-_TIOCGSERIAL, _TIOCSSERIAL, _TIOCGRS485, _TIOCSRS485 = 0x541E, 0x541F, 0x542E, 0x542F
-_TIOCSERGETLSR, _TIOCGICOUNT = 0x5459, 0x545D
-_FLAGS, _LOW_LATENCY = ("I", 16), 0x2000
-_CLOSING_WAIT, _NO_WAIT = ("H", 40), 0xFFFF
-_RS485 = struct.Struct("3I20x")
-_LINES = {
-    "cts": termios.TIOCM_CTS,
-    "dsr": termios.TIOCM_DSR,
-    "ri": termios.TIOCM_RI,
-    "cd": termios.TIOCM_CD,
-    "dtr": termios.TIOCM_DTR,
-    "rts": termios.TIOCM_RTS,
-}
+_LINES = {f.name: getattr(termios, f"TIOCM_{f.name.upper()}") for f in fields(ModemLines)}
 _closing_waits: dict[int, int] = {}
-
-
-def open_device(name: str, port: Serial, settings: Settings) -> "Device":
-    """Open and set up a terminal, or leave it closed."""
-    with pyserial_private.skipping(port, "configure", "modem", "flush"):
-        port.open()
-    try:
-        if not os.isatty(port.fileno()):
-            raise OSError(errno.ENOTTY, os.strerror(errno.ENOTTY))
-        device = Device(port)
-        device.set_up(name, settings)
-    except BaseException:
-        port.close()
-        raise
-    return device
 
 
 class Device:
     """An open terminal."""
 
-    def __init__(self, port: SerialBase) -> None:
+    def __init__(self, port: SerialBase, family: Family) -> None:
         self.port = port
         self.fd = port.fileno()
-        self.family = identify(self.fd)
+        self.family = family
         self.has_modem_lines = self.family.name != "gadget"
         self.kernel_rs485 = False
         self.unmarked = 0
@@ -84,7 +56,7 @@ class Device:
             attributes.apply(self.port, replace(settings, detect_break=False), self.family)
             self.unmarked = ioctl.get_int(self.fd, termios.FIONREAD)
         attributes.apply(self.port, settings, self.family)
-        # Where the line is fiction so is its framing, and programs pass it all the same.
+        # A device with no line may ignore the rate and framing, which programs pass out of habit.
         names = attributes.ignored(self.fd, settings, self.family) if self.family.real_baud else []
         if settings.detect_break and not self.family.breaks_in:
             names.append("detect_break")
@@ -92,18 +64,18 @@ class Device:
             names += settings.needing_lines
         if names:
             raise refused(name, settings, names)
-        if settings.rs485 and not self.family.pty:
+        if settings.rs485:
             self.kernel_rs485 = self._set_rs485(settings.rs485, settings.echo)
         with contextlib.suppress(OSError):  # Both are hints, which most drivers have no use for.
             if settings.low_latency is not None:
-                self._set_serial(_FLAGS, _LOW_LATENCY, _LOW_LATENCY * settings.low_latency)
+                flag = abi.ASYNC_LOW_LATENCY
+                self._set_serial(abi.SERIAL_FLAGS, flag * settings.low_latency, mask=flag)
             if (wait := _closing_waits.pop(self._number, None)) is not None:
-                self._set_serial(_CLOSING_WAIT, 0xFFFF, wait)
+                self._set_serial(abi.CLOSING_WAIT, wait)
         if settings.flush_on_open:
             ioctl.call(termios.tcflush, self.fd, termios.TCIFLUSH)
 
     def configure(self, name: str, old: Settings, new: Settings, strict: bool = True) -> None:
-        """Change the settings, or put the old ones back and say which the device refused."""
         if new.exclusive != old.exclusive:
             fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB if new.exclusive else fcntl.LOCK_UN)
         attributes.apply(self.port, new, self.family)
@@ -113,9 +85,6 @@ class Device:
             raise refused(name, new, names)
 
     def get_modem_lines(self) -> ModemLines:
-        """Read all six lines at one instant."""
-        if self.family.pty:
-            return ModemLines(dtr=bool(self.port.dtr), rts=bool(self.port.rts))
         bits = ioctl.get_int(self.fd, termios.TIOCMGET)
         return ModemLines(**{name: bool(bits & bit) for name, bit in _LINES.items()})
 
@@ -123,23 +92,20 @@ class Device:
         """Change DTR and RTS in one ioctl."""
         raised = sum(_LINES[name] for name, on in levels.items() if on)
         lowered = sum(_LINES[name] for name, on in levels.items() if not on)
-        if self.family.pty or not levels:
-            pass
-        elif raised and lowered:
+        if raised and lowered:
             bits = ioctl.get_int(self.fd, termios.TIOCMGET)
             ioctl.set_int(self.fd, termios.TIOCMSET, bits & ~lowered | raised)
-        else:
+        elif levels:
             request = termios.TIOCMBIS if raised else termios.TIOCMBIC
             ioctl.set_int(self.fd, request, raised | lowered)
         pyserial_private.store(self.port, **levels)
 
     def get_status(self) -> LineStatus:
-        """Read the input queue, and the error counts if the driver keeps any."""
         waiting = ioctl.get_int(self.fd, termios.FIONREAD)
-        if ioctl.LINUX:
+        if abi.LINUX:
             with contextlib.suppress(OSError):
-                counts = struct.unpack("20i", ioctl.ioctl(self.fd, _TIOCGICOUNT, bytes(80)))
-                framing, overruns, parity, breaks, dropped = counts[6:11]
+                counts = ioctl.get_struct(self.fd, abi.TIOCGICOUNT, abi.ERROR_COUNTS)
+                framing, overruns, parity, breaks, dropped = counts
                 return LineStatus(0, 0, waiting, 0, breaks, framing, parity, overruns + dropped)
         return LineStatus(input_queue=waiting)
 
@@ -147,53 +113,37 @@ class Device:
         """Leave RTS to the kernel if it will do exactly what was asked."""
         # It counts whole milliseconds, and must not be left to round down.
         delays = [math.ceil(delay * 1000) for delay in (mode.delay_before_tx, mode.delay_before_rx)]
-        listens = mode.loopback or echo
-        flags = 1 | mode.rts_level_for_tx << 1 | mode.rts_level_for_rx << 2 | listens << 4
-        if not ioctl.LINUX:
+        flags = abi.RS485_ENABLED | abi.RS485_RX_DURING_TX * (mode.loopback or echo)
+        flags |= abi.RS485_RTS_ON_SEND * mode.rts_level_for_tx
+        flags |= abi.RS485_RTS_AFTER_SEND * mode.rts_level_for_rx
+        checked = flags | abi.RS485_RTS_ON_SEND | abi.RS485_RTS_AFTER_SEND
+        if not abi.LINUX:
             return False
         try:
-            before = ioctl.ioctl(self.fd, _TIOCGRS485, bytes(_RS485.size))
-            applied = ioctl.ioctl(self.fd, _TIOCSRS485, _RS485.pack(flags, *delays))
+            before = ioctl.ioctl(self.fd, abi.TIOCGRS485, bytes(abi.SERIAL_RS485.size))
+            applied = ioctl.ioctl(self.fd, abi.TIOCSRS485, abi.SERIAL_RS485.pack(flags, *delays))
             self._rs485_before = before
-            got_flags, *got_delays = _RS485.unpack(applied)
-            if got_flags & 7 == flags & 7 and got_flags & flags == flags and got_delays == delays:
+            got_flags, *got_delays = abi.SERIAL_RS485.unpack(applied)
+            if got_flags & checked == flags and got_delays == delays:
                 return True
-            ioctl.ioctl(self.fd, _TIOCSRS485, _RS485.pack(0, 0, 0))
+            ioctl.ioctl(self.fd, abi.TIOCSRS485, abi.SERIAL_RS485.pack(0, 0, 0))
         except OSError as error:
             if error.errno not in (errno.ENOTTY, errno.EINVAL):
                 raise
         return False
 
-    def _set_serial(self, field: tuple[str, int], mask: int, bits: int) -> int:
-        """Change part of Linux's serial_struct, and return what that field was."""
-        if not ioctl.LINUX:
+    def _set_serial(self, field: tuple[str, int], bits: int, mask: int = -1) -> int:
+        if not abi.LINUX:
             raise OSError(errno.ENOTTY, os.strerror(errno.ENOTTY))
         layout, offset = field
-        info = bytearray(ioctl.ioctl(self.fd, _TIOCGSERIAL, bytes(128)))
+        info = bytearray(ioctl.ioctl(self.fd, abi.TIOCGSERIAL, bytes(abi.SERIAL_STRUCT_SIZE)))
         old: int = struct.unpack_from(layout, info, offset)[0]
         struct.pack_into(layout, info, offset, old & ~mask | bits)
-        ioctl.ioctl(self.fd, _TIOCSSERIAL, bytes(info))
+        ioctl.ioctl(self.fd, abi.TIOCSSERIAL, bytes(info))
         return old
 
     def set_break(self, on: bool) -> None:
-        """Start or end a break."""
-        if not self.family.pty:  # Linux's ptys ignore it, and BSD's refuse it.
-            ioctl.set_break(self.fd, on)
-
-    def transmitter_empty(self) -> bool:
-        """Tell whether a UART has sent its last stop bit. This call does not sleep."""
-        # The status alone says "empty" while output is stopped with bytes still queued.
-        return not ioctl.output_queue(self.fd) and bool(ioctl.get_int(self.fd, _TIOCSERGETLSR))
-
-    def wait_for_uart(self, patience: float, step: float) -> bool:
-        """Watch the last bytes leave, since tcdrain looks only every 4 to 8 ms."""
-        deadline = time.monotonic() + patience
-        while not self.transmitter_empty():
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(step)
-        ioctl.drain(self.fd)
-        return True
+        ioctl.set_break(self.fd, on)
 
     def give_up_output(self, chip_may_stall: bool) -> None:
         """Keep close() from waiting 30 s for a stalled line, as far as we are allowed to."""
@@ -202,7 +152,7 @@ class Device:
                 ioctl.call(termios.tcflush, self.fd, termios.TCOFLUSH)
             if chip_may_stall or ioctl.output_queue(self.fd):
                 # This outlasts the close, so our next open of the device puts it back.
-                old = self._set_serial(_CLOSING_WAIT, 0xFFFF, _NO_WAIT)
+                old = self._set_serial(abi.CLOSING_WAIT, abi.ASYNC_CLOSING_WAIT_NONE)
                 _closing_waits.setdefault(self._number, old)
 
     def close(self, restart_output: bool) -> None:
@@ -215,8 +165,44 @@ class Device:
                 attributes.stop_marking(self.fd)
         with contextlib.suppress(OSError):
             if self._rs485_before:
-                ioctl.ioctl(self.fd, _TIOCSRS485, self._rs485_before)
+                ioctl.ioctl(self.fd, abi.TIOCSRS485, self._rs485_before)
         with contextlib.suppress(OSError):
             fcntl.flock(self.fd, fcntl.LOCK_UN)
         pyserial_private.restore_steps(self.port)
         self.port.close()
+
+
+class PtyDevice(Device):
+    """Accepts breaks and modem lines, so that it can stand in for a device in tests."""
+
+    def get_modem_lines(self) -> ModemLines:
+        return ModemLines(dtr=bool(self.port.dtr), rts=bool(self.port.rts))
+
+    def set_modem_lines(self, levels: Levels) -> None:
+        pyserial_private.store(self.port, **levels)
+
+    def set_break(self, on: bool) -> None:
+        """Do nothing: Linux's ptys ignore a break, and BSD's refuse it."""
+
+    def give_up_output(self, chip_may_stall: bool) -> None:
+        """Do nothing: closing a pty never waits, and a flush would take back delivered bytes."""
+
+
+def open_device(name: str, port: Serial, settings: Settings) -> Device:
+    """Open and set up a terminal, or leave it closed. This blocks."""
+    with pyserial_private.skipping(port, "configure", "modem", "flush"):
+        port.open()
+    try:
+        if not os.isatty(port.fileno()):
+            raise OSError(errno.ENOTTY, os.strerror(errno.ENOTTY))
+        device = device_of(port)
+        device.set_up(name, settings)
+    except BaseException:
+        port.close()
+        raise
+    return device
+
+
+def device_of(port: SerialBase) -> Device:
+    family = identify(port.fileno())
+    return (PtyDevice if family.kind is Kind.PTY else Device)(port, family)

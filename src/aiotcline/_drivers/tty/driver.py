@@ -1,5 +1,6 @@
-"""A terminal, as the loop sees it."""
+"""What every kind of terminal shares: reading, writing, and the calls that go to a worker."""
 
+import abc
 import asyncio
 import errno
 import functools
@@ -13,29 +14,30 @@ from typing import TypeVar
 
 assert sys.platform != "win32"
 
-from ..._system import ioctl
-from ..._system.timers import Backoff, Signal, sleep
-from ..._system.workers import Lane, after, finish, timed_break
+from ..._system import abi, ioctl
+from ..._system.timers import sleep
+from ..._system.workers import Lane, after, finish, post, timed_break
+from ..._types.capabilities import Capabilities, Support
 from ..._types.settings import Levels, Settings
 from ..._types.status import LineStatus, ModemLines
 from ..._types.wire import XOFF, XON, Chunk
 from ..common import pyserial_private
-from ..common.interface import Driver, Events, Sink
-from ..common.line_model import Pacer
-from .capabilities import capabilities_of
+from ..common.base import BaseDriver
+from ..common.interface import Events, Sink
+from ..common.line_model import Profile
 from .device import Device
 from .marks import Marks
 
 T = TypeVar("T")
 
 _READ_SIZE = 4096  # The line discipline holds no more, and a larger buffer costs more to allocate.
-_PTY_ROOM = 4095  # A pty that has been given less than this cannot be full.
 _USB_DELAY = 0.003
-_WATCH = 0.02  # A worker watches at most this much of the end of a UART's output.
 
 
-class TtyDriver(Driver):
+class TtyDriver(BaseDriver):
     """Moves bytes with `os.read` and `os.write`, and leaves whatever can sleep to two lanes."""
+
+    modem_poll: float | None = 0.01
 
     def __init__(
         self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings, device: Device
@@ -46,28 +48,45 @@ class TtyDriver(Driver):
         self._fd, self._family = device.fd, device.family
         self._wire = Lane(settings.executor)  # Drain and break, which can take any time.
         self._control = Lane(settings.executor)
-        self._wanted = self._reading = self._writing = self._stopped = self._configuring = False
-        self._flushed = self._refused = 0  # What `sent` was at the last flush, and when last full.
-        self._due = 0.0
-        self._sample = (0, 0)  # The queue at the last look, and what `sent` was then.
-        self._released = False
+        self._wanted = self._reading = self._writing = self._held = self._configuring = False
         self._marks = Marks(device.unmarked) if settings.detect_break else None
-        self._changed = Signal(loop)
-        self.modem_poll = None if self._family.pty else 0.01
         os.set_blocking(self._fd, False)
-        if not self._family.real_baud:  # Where the line is not the limit, a call saved shows.
-            self.write = functools.partial(os.write, self._fd)  # type: ignore[method-assign]
         self._plan()
-        self.sent = self.queued()  # Whoever had the port before may have left bytes in it.
-        if self.pacer:
-            self.pacer.add(self.sent)
+        self.line.add(ioctl.output_queue(self._fd))  # The port's last user may have left bytes.
 
-    def start(self, events: Events, sink: Sink) -> None:
-        super().start(events, sink)
+    @abc.abstractmethod
+    def _profile(self) -> Profile:
+        """Describe how this kind of terminal treats output, at the present settings."""
+
+    def _capabilities(self) -> Capabilities:
+        family, device, profile = self._family, self._device, self.line.profile
+        no, emulated = Support.UNSUPPORTED, Support.EMULATED
+        switching = emulated if device.has_modem_lines else no
+        return Capabilities(
+            driver=family.name,
+            paced=profile.paced,
+            drain=emulated if profile.timed else Support.DRIVER,
+            flush_output=emulated,
+            suspend_output=emulated,
+            suspend_input=emulated,
+            detect_break=Support.DRIVER if family.breaks_in else no,
+            modem_lines=Support.DRIVER if device.has_modem_lines else no,
+            xonxoff=Support.DRIVER if family.xonxoff else emulated,
+            rtscts=Support.DRIVER if family.rtscts else no,
+            rs485=Support.DRIVER if device.kernel_rs485 else switching,
+        )
+
+    def _plan(self) -> None:
+        self._obeys_xoff = bool(self.settings.xonxoff) and not self._family.xonxoff
+        self.peer_stopped &= self._obeys_xoff
+        self._decoding = self._obeys_xoff or self._marks is not None
+        self.line.set_profile(self._profile())
+        self.capabilities = self._capabilities()
+
+    def start(self, events: Events) -> None:
+        super().start(events)
         pyserial_private.store(self.serial, timeout=0, write_timeout=0)
-        steps = {"close": self.close_by_hand, "configure": self._configure_by_hand}
-        if self._family.pty:
-            steps["modem"] = lambda: None
+        steps = {"close": self.serial_closed, "configure": self._serial_configured}
         if self._marks:
             steps["flush"] = self._flush_input
         pyserial_private.replace_steps(self.serial, **steps)
@@ -76,8 +95,7 @@ class TtyDriver(Driver):
         ioctl.call(termios.tcflush, self._fd, termios.TCIFLUSH)
         self._marks = self._marks and Marks()  # What it knew of the queue is no longer true.
 
-    def _configure_by_hand(self) -> None:
-        """Apply a change to the `serial` object's properties, from whichever thread made it."""
+    def _serial_configured(self) -> None:
         old, new = self.settings, pyserial_private.settings_of(self.serial, self.settings)
         try:
             self._device.configure(self.name, old, new, strict=self._family.real_baud)
@@ -86,37 +104,19 @@ class TtyDriver(Driver):
             raise
         pyserial_private.apply_rs485_mode(self.serial)
         self.settings = new
-        self.on_the_loop(self._replan)
+        self.call_on_loop(self._replan)
 
     def _replan(self) -> None:
         self._plan()
-        self._changed.wake()
+        self.changed.wake()
         self.events.writable()
 
-    def _plan(self) -> None:
-        """Decide how each operation is done, from the family and the settings."""
-        family, settings = self._family, self.settings
-        # TCOON after TCOOFF also cancels the peer's XOFF, so the pair is no use with xonxoff.
-        # And bytes stopped in the kernel would keep an RS-485 bus that we switch taken.
-        switched = settings.rs485 and not self._device.kernel_rs485
-        self._can_stop = family.uart and not (settings.xonxoff or switched)
-        self._obeys_xoff = bool(settings.xonxoff) and not family.xonxoff
-        self.peer_stopped &= self._obeys_xoff
-        self._decoding = self._obeys_xoff or self._marks is not None
-        paced = not (self._can_stop or family.pty) if settings.pace is None else settings.pace
-        timed = paced and bool(settings.pace or family.real_baud) and not family.uart
-        if not paced:
-            self.pacer = None
-        elif self.pacer:
-            self.pacer.retime(settings.char_time)
-        else:
-            self.pacer = Pacer(self.now, settings.char_time, timed=timed, chip=family.fifo * timed)
-        self.fifo_time = family.fifo * settings.char_time * family.uart
-        self.capabilities = capabilities_of(self._device, paced, timed, self._can_stop)
+    def set_reading(self, on: bool, sink: Sink) -> None:
+        self._wanted, self.sink = on, sink
+        self._update_reader()
 
-    def set_reading(self, on: bool) -> None:
-        self._wanted = on
-        on = on and not self._configuring
+    def _update_reader(self) -> None:
+        on = self._wanted and not self._configuring
         if on and not self._reading:
             self.loop.add_reader(self._fd, self._read_ready)
         elif self._reading and not on:
@@ -136,11 +136,8 @@ class TtyDriver(Driver):
             return False
         if self._decoding:
             self._decode(data)
-            return True
-        try:  # This is deliver(), spelled out to save a call on the hot path.
-            self.sink.data_received(data)
-        except Exception as error:
-            self.events.crashed(error, "data_received")
+        else:
+            self.deliver(data)
         return True
 
     def _decode(self, data: bytes) -> None:
@@ -157,26 +154,24 @@ class TtyDriver(Driver):
 
     def _check_hangup(self) -> None:
         """An empty read is a hangup, unless someone has set VMIN to 0, as pyserial does."""
-        chars = ioctl.call(termios.tcgetattr, self._fd)[6]  # On Linux a hangup fails this.
-        if not ioctl.LINUX and chars[termios.VMIN]:
+        chars = ioctl.get_attributes(self._fd).cc  # On Linux a hangup fails this.
+        if not abi.LINUX and chars[termios.VMIN]:
             raise OSError(errno.EIO, "the line hung up")
 
     async def discard_input(self) -> None:
         while self._configuring:
-            await self._changed.wait()
+            await self.changed.wait()
         # Reading it off, unlike TCIFLUSH, cannot cut a marker or an echo in two.
-        if all(not self._released and self._read_ready() for _ in range(64)):
+        if all(self._wanted and self._read_ready() for _ in range(64)):
             self._flush_input()
 
     def write(self, data: Chunk, /) -> int:
-        count = os.write(self._fd, data)
-        self._due = max(self._due, self.now()) + count * self.settings.char_time
+        try:
+            count = os.write(self._fd, data)
+        except BlockingIOError:
+            return 0
+        self.line.add(count)
         return count
-
-    def may_hold_output(self) -> bool:
-        stoppable = self._stopped or self.settings.rtscts or self.settings.xonxoff
-        moving = self.now() < self._due or super().may_hold_output()
-        return moving or (stoppable and self._family.real_baud)
 
     def set_writing(self, on: bool) -> None:
         if on and not self._writing:
@@ -184,125 +179,60 @@ class TtyDriver(Driver):
         elif self._writing and not on:
             self.loop.remove_writer(self._fd)
         self._writing = on
-        if on:
-            self._refused = self.sent
 
-    def _locked(self) -> bool:
+    def _ioctl_may_wait(self) -> bool:
         """Whether an ioctl might wait for the port's mutex, which a USB request holds."""
         return self._configuring or (self._family.usb_serial and self._control.busy)
 
-    def queued(self) -> int:
-        if not self._locked():
-            return ioctl.output_queue(self._fd)
-        queued, sent = self._sample
-        return queued + self.sent - sent
+    def poll(self) -> None:
+        if not self._ioctl_may_wait():
+            queued = ioctl.output_queue(self._fd)
+            self.line.observe(queued, not queued and self._transmitter_empty())
 
-    def _look(self) -> None:
-        sent = self.sent
-        self._sample = ioctl.output_queue(self._fd), sent
+    def _transmitter_empty(self) -> bool:
+        """Tell whether an empty queue means an idle line, without a call that sleeps."""
+        return not (self._family.tcdrain or self.line.profile.timed)
 
     def _submit(self, call: Callable[[], T]) -> Future[T]:
-        """Make a control call, with a look at the queue on each side for `queued()` to go by."""
+        """Make a control call. `poll` can do nothing meanwhile, so the worker counts the queue."""
+        line = self.line
 
-        def call_and_look() -> T:
-            result = call()
-            self._look()
+        def call_and_count() -> T:
+            result, sent = call(), line.sent
+            queued = ioctl.output_queue(self._fd)
+            post(self.loop, lambda: line.observe(queued + line.sent - sent))
             return result
 
-        if not self._control.busy:
-            self._look()
-        return self._control.submit(call_and_look)
+        self.poll()
+        return self._control.submit(call_and_count)
 
     def input_waiting(self) -> int:
-        return 0 if self._locked() else ioctl.get_int(self._fd, termios.FIONREAD)
-
-    def is_drained(self) -> bool:
-        if self._locked():
-            return False
-        if self._family.uart:
-            return self._device.transmitter_empty()
-        if self._family.tcdrain or (self.pacer and self.pacer.timed):
-            return False
-        return not self.queued()
+        return 0 if self._ioctl_may_wait() else ioctl.get_int(self._fd, termios.FIONREAD)
 
     async def drain(self) -> None:
-        if self._family.uart:
-            await self._drain_uart()
-            return
-        backoff, pacer = Backoff(self.now), self.pacer
-        while True:
-            queued = self.queued()
-            if pacer and pacer.backlog(queued) > queued:
-                await self._changed.wait(min(pacer.time_left(), 0.25))  # Look for a loss too.
-            elif queued:
-                await self._changed.wait(backoff.delay(queued))
-            else:
-                break
-        if pacer and pacer.timed and self.sent != self.drained:
-            await pacer.wait()
-            if not self._family.tcdrain:  # Nothing confirms, so allow for the trip to the chip.
-                await sleep(_USB_DELAY)
+        await super().drain()
         if self._family.tcdrain:
             await self._wire.run(functools.partial(ioctl.drain, self._fd))
-        else:
-            self.queued()
-
-    async def _drain_uart(self) -> None:
-        char_time, backoff, watched = self.settings.char_time, Backoff(self.now), None
-        watch = functools.partial(self._device.wait_for_uart, 2 * _WATCH, min(char_time, 2e-4))
-        while not self._device.transmitter_empty():
-            queued = self.queued()
-            left = queued * char_time
-            # A queue that stands still gets no second worker, so a stalled line holds none.
-            if left < _WATCH and queued != watched:
-                watched = queued
-                if await self._wire.run(watch):
-                    return
-            else:
-                await self._changed.wait(backoff.delay(queued, min(left / 2, 0.1)))
+        elif self.line.profile.timed and self.line.undrained():
+            await sleep(_USB_DELAY)  # Nothing confirms, so allow for the trip to the chip.
+            self.poll()
 
     async def send_break(self, duration: float, mark_after: float) -> None:
         stop, switch = threading.Event(), self._device.set_break
         await self._wire.run(lambda: timed_break(switch, duration, mark_after, stop), stop)
 
-    def hold_output(self, on: bool) -> None:
-        if on != self._stopped and (self._can_stop or not on):
-            ioctl.call(termios.tcflow, self._fd, termios.TCOOFF if on else termios.TCOON)
-            self._stopped = on
-            self._changed.wake()
-
-    def send_flow(self, char: bytes) -> bool:
-        action = termios.TCIOFF if char == XOFF else termios.TCION
-        if self._family.uart:
-            ioctl.call(termios.tcflow, self._fd, action)
-            return True
-        if not (self._family.pty and self.settings.xonxoff and ioctl.LINUX):
-            return False  # tcflow would make the same write, and hide its failure.
-        try:
-            return bool(os.write(self._fd, char))
-        except BlockingIOError:
-            # tcflow gets past the peer's XOFF but not past a full pty, and nothing tells the two
-            # apart. Where it may be full the byte is also written later: twice does no harm.
-            ioctl.call(termios.tcflow, self._fd, action)
-            return not _PTY_ROOM <= self.sent == self._refused
-
     def discard_output(self) -> int:
-        # On a pty TCOFLUSH reaches into the peer's input, where drained bytes may still be.
-        family = self._family
-        if not family.tcflush or (family.pty and (self.drained or self.settings.echo)):
+        if not self._family.tcflush:
             return 0
-        count = self.sent - self._flushed if family.pty else ioctl.output_queue(self._fd)
-        self._flushed = self.sent
+        count = ioctl.output_queue(self._fd)
         ioctl.call(termios.tcflush, self._fd, termios.TCOFLUSH)
         return max(0, count - ioctl.output_queue(self._fd))  # An unknown driver may ignore it.
 
     async def configure(self, settings: Settings) -> None:
         # The kernel holds a lock across tcsetattr that would put even our reads to sleep.
-        job = self._submit(
-            functools.partial(self._device.configure, self.name, self.settings, settings)
-        )
+        job = self._submit(lambda: self._device.configure(self.name, self.settings, settings))
         self._configuring = True
-        self.set_reading(self._wanted)
+        self._update_reader()
         try:
             await finish(job, threading.Event())
         finally:
@@ -311,8 +241,8 @@ class TtyDriver(Driver):
                 pyserial_private.store_settings(self.serial, settings)
                 self._plan()
             self._configuring = False
-            self.set_reading(self._wanted)
-            self._changed.wake()
+            self._update_reader()
+            self.changed.wake()
 
     async def get_modem_lines(self) -> ModemLines:
         return await finish(self._submit(self._device.get_modem_lines))
@@ -324,12 +254,13 @@ class TtyDriver(Driver):
         return await finish(self._submit(self._device.get_status))
 
     def close(self, discard: bool) -> Future[None]:
-        self._released = True
-        self.set_reading(False)
+        self._wanted = False
+        self._update_reader()
         self.set_writing(False)
-        if discard and not self._family.pty:
-            family, settings = self._family, self.settings
-            # A UART's FIFO is held only by CTS. An adapter's obeys XOFF as well.
-            stalls = settings.rtscts or (settings.xonxoff and not family.uart)
-            self._control.submit(lambda: self._device.give_up_output(stalls and family.tcdrain))
-        return after([self._wire, self._control], lambda: self._device.close(self._stopped))
+        if discard:
+            self._control.submit(lambda: self._device.give_up_output(self._chip_may_stall()))
+        return after([self._wire, self._control], lambda: self._device.close(self._held))
+
+    def _chip_may_stall(self) -> bool:
+        """Whether the kernel's close may wait for a FIFO that flow control is holding."""
+        return self._family.tcdrain and bool(self.settings.rtscts or self.settings.xonxoff)

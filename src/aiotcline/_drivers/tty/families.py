@@ -1,5 +1,6 @@
 """What each family of terminal drivers really does, whatever it reports."""
 
+import enum
 import os
 import re
 import sys
@@ -8,41 +9,36 @@ from pathlib import Path
 
 assert sys.platform != "win32"
 
+from ..._system import abi
+
+Kind = enum.Enum("Kind", ["UART", "BRIDGE", "NO_LINE", "PTY"])  # Each has a class in kinds.py.
+
 
 @dataclass(frozen=True, slots=True)
 class Family:
     """One row of the table. The defaults are the cautious choice, for a driver we do not know."""
 
     name: str
-    real_baud: bool = True
-    """Bytes take as long as the baud rate says."""
-    uart: bool = False
-    """Linux's serial core: flush, stop, STOP and the transmitter's status are all true."""
-    pty: bool = False
-    """There is no line, and no queue but the peer's input."""
-    usb_serial: bool = False
-    """Even TIOCOUTQ can wait behind a USB request."""
-    tcdrain: bool = True
-    """tcdrain may wait for more than the queue that TIOCOUTQ counts."""
-    tcflush: bool = True
-    """TCOFLUSH may do something."""
-    fifo: int = 256
-    """How many bytes the chip may hold."""
-    xonxoff: bool = False
-    """The kernel or the chip obeys the peer's XOFF."""
-    rtscts: bool = True
-    """CRTSCTS does something."""
-    breaks_in: bool = True
-    """A received break is reported."""
+    kind: Kind = Kind.BRIDGE
+    usb_serial: bool = False  # Even TIOCOUTQ can wait behind a USB request.
+    tcdrain: bool = True  # tcdrain may wait for more than the queue that TIOCOUTQ counts.
+    tcflush: bool = True  # TCOFLUSH may do something.
+    fifo: int = 256  # How many bytes the chip may hold.
+    xonxoff: bool = False  # The kernel or the chip obeys the peer's XOFF.
+    rtscts: bool = True  # CRTSCTS does something.
+    breaks_in: bool = True  # A received break is reported.
+
+    @property
+    def real_baud(self) -> bool:
+        return self.kind in (Kind.UART, Kind.BRIDGE)
 
 
-_LINUX = sys.platform.startswith("linux")
 _KERNEL = tuple(int(part) for part in re.findall(r"\d+", os.uname().release)[:2])
 
-_PTY = Family("pty", real_baud=False, pty=True, tcdrain=False, fifo=0, xonxoff=True)
-_UNKNOWN = Family("unknown", usb_serial=True, xonxoff=not _LINUX)  # BSD obeys XOFF itself.
+_PTY = Family("pty", Kind.PTY, tcdrain=False, fifo=0, xonxoff=True)
+_UNKNOWN = Family("unknown", usb_serial=True, xonxoff=not abi.LINUX)  # BSD obeys XOFF itself.
 _BRIDGE = Family("", usb_serial=True, tcflush=False)
-_MODEM = Family("", real_baud=False, tcdrain=False, tcflush=False, fifo=0, rtscts=False)
+_MODEM = Family("", Kind.NO_LINE, tcdrain=False, tcflush=False, fifo=0, rtscts=False)
 
 # By the name of the kernel module. From the source of Linux 6.1 and 6.12: no usb-serial driver
 # has flush_buffer or stop, and only those with tx_empty make tcdrain wait for the chip.
@@ -59,17 +55,14 @@ _MODULES = {"ch341-uart": "ch341", "option1": "option"}  # Built-in drivers have
 
 def identify(fd: int) -> Family:
     """Find the family of an open terminal, without any call that reaches the device."""
-    device = os.fstat(fd).st_rdev
-    major, minor = os.major(device), os.minor(device)
-    if not _LINUX:
+    if not abi.LINUX:
         return by_device_name(os.ttyname(fd))
-    if major == 3 or 136 <= major <= 143 or (major, minor) == (5, 2):
-        return _PTY
-    return by_sysfs(Path(f"/sys/dev/char/{major}:{minor}"))
+    number = os.fstat(fd).st_rdev
+    node = Path(f"/sys/dev/char/{os.major(number)}:{os.minor(number)}")
+    return _PTY if abi.is_pty(fd) else by_sysfs(node)
 
 
 def by_sysfs(node: Path) -> Family:
-    """Find the family of a Linux terminal from its folder in sysfs."""
     try:
         fifo = int((node / "xmit_fifo_size").read_text())  # Only the serial core has this.
     except (OSError, ValueError):
@@ -78,11 +71,10 @@ def by_sysfs(node: Path) -> Family:
         name = link.resolve().name if link else "unknown"
         name = "gadget" if node.resolve().name.startswith("ttyGS") else _MODULES.get(name, name)
         return replace(_TABLE.get(name, _UNKNOWN), name=name)
-    return Family("uart", uart=True, fifo=fifo, xonxoff=True)
+    return Family("uart", Kind.UART, fifo=fifo, xonxoff=True)
 
 
 def by_device_name(path: str) -> Family:
-    """Find the family of a terminal on macOS or BSD, where the name is all there is."""
-    if re.fullmatch(r"/dev/(ttys\d+|ttyp\w|pts/\d+)", path):
+    if re.fullmatch(abi.PTY_NAME, path):
         return _PTY
-    return replace(_UNKNOWN, name="usbmodem", real_baud=False) if "usbmodem" in path else _UNKNOWN
+    return replace(_UNKNOWN, name="usbmodem", kind=Kind.NO_LINE) if "usbmodem" in path else _UNKNOWN

@@ -60,7 +60,6 @@ class Uart:
 
     @property
     def unsent(self) -> int:
-        """How many bytes have yet to finish crossing."""
         return len(self.output) + len(self.urgent) + len(self.shifting)
 
     @property
@@ -70,7 +69,6 @@ class Uart:
         return bool(self.cable.stalled or self.breaking or no_cts)
 
     def set_line(self, name: str, on: bool) -> None:
-        """Drive DTR or RTS."""
         if self.lines[name] != on:
             self.lines[name] = on
             self.peer.lines_changed = True
@@ -111,10 +109,8 @@ class Uart:
         return end
 
     def listeners(self) -> list["Uart"]:
-        """Return the ends that hear this one."""
-        return [
-            end for end in ([self.peer, self] if self.cable.echo else [self.peer]) if end.plugged
-        ]
+        ends = [self.peer, self] if self.cable.echo else [self.peer]
+        return [end for end in ends if end.plugged]
 
     def _record(self, data: bytes, start: float, end: float) -> None:
         settings, run = self.settings, self._run
@@ -127,7 +123,6 @@ class Uart:
         run.duration = end - run.time
 
     def receive(self, data: bytes, sent_with: Settings, bad_parity: int) -> None:
-        """Take bytes off the wire."""
         ours = self.settings if self.is_open else sent_with
         off_speed = abs(ours.baudrate - sent_with.baudrate) > 0.03 * ours.baudrate
         shape = sent_with.bytesize, sent_with.parity == "N"
@@ -135,9 +130,8 @@ class Uart:
             self.counts["framing_errors"] += len(data)
             data = bytes(~byte & (1 << ours.bytesize) - 1 for byte in data)
         elif ours.parity != "N":
-            self.counts["parity_errors"] += (
-                bad_parity if ours.parity == sent_with.parity else len(data)
-            )
+            same = ours.parity == sent_with.parity
+            self.counts["parity_errors"] += bad_parity if same else len(data)
         if self.is_open and ours.xonxoff and (last := max(data.rfind(XON), data.rfind(XOFF))) >= 0:
             self.xoffed = data[last] == XOFF[0]
             data = data.translate(None, XON + XOFF)
@@ -153,20 +147,17 @@ class Uart:
             self.throttle(True)
 
     def receive_break(self) -> None:
-        """Take a break off the wire."""
         self.counts["breaks"] += 1
         if self.reading or self.unread < QUEUE:
             self.input.append(None)
             self.unread += 1
 
     def take_input(self) -> deque[bytes | None]:
-        """Empty the input queue."""
         taken, self.input, self.unread = self.input, deque(), 0
         self.throttle(False)
         return taken
 
     def throttle(self, on: bool) -> None:
-        """Ask the peer to stop or to go on, as the flow-control settings allow."""
         if on != self.throttled:
             self.throttled = on
             if self.settings.rtscts:
@@ -187,7 +178,6 @@ class Cable:
         self.ends["a"].peer, self.ends["b"].peer = self.ends["b"], self.ends["a"]
 
     def record(self, side: str, kind: str) -> Event:
-        """Add an event at the present time."""
         self.events.append(event := Event(self.time, side, kind))
         return event
 
@@ -208,7 +198,6 @@ class Cable:
             end.load(now)
 
     def next_due(self, batch: float) -> float | None:
-        """Return when to advance next: at a byte's end, but within a run only once a `batch`."""
         times = []
         for end in (end for end in self.ends.values() if end.shifting):
             queued = len(end.output)  # A writer must hear of room before the queue runs dry.

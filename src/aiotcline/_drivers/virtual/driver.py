@@ -8,41 +8,27 @@ import os
 from collections.abc import Iterator
 from concurrent.futures import Future
 
-from ..._system.timers import Signal, clock_of, sleep
-from ..._system.workers import finished
+from ..._system.timers import clock_of, sleep
 from ..._types.capabilities import Capabilities, Support
 from ..._types.settings import Levels, Settings
 from ..._types.status import LineStatus, ModemLines
 from ..._types.wire import FRAME, Chunk
-from ..common.line_model import Pacer
-from ..common.serial_proxy import Facade, NativeDriver
+from ..common.interface import Sink
+from ..common.line_model import LineModel, Profile
+from ..common.serial_proxy import ProxiedDriver, SerialProxy
 from .cable import QUEUE, Cable, Event
+
+Proxy = SerialProxy | None
 
 _BATCH, _LONG_BATCH = 0.001, 0.016  # The longer a line has been busy, the less often it is run.
 
-lines: dict[str, "Runner"] = {}
-"""The lines that exist, by their URL less the final `/a` or `/b`."""
-
-
-def open_virtual(
-    loop: asyncio.AbstractEventLoop, name: str, settings: Settings, facade: Facade | None = None
-) -> "VirtualDriver":
-    """Open one end of a line. As on Linux, a missing one is ENOENT and a taken one is EBUSY."""
-    base, _, side = name.rpartition("/")
-    runner = lines.get(base)
-    if not (runner and side in runner.cable.ends and runner.cable.ends[side].plugged):
-        raise OSError(errno.ENOENT, os.strerror(errno.ENOENT))
-    if side in runner.drivers:
-        raise OSError(errno.EBUSY, os.strerror(errno.EBUSY))
-    runner.bind(loop)
-    return VirtualDriver(loop, name, settings, runner, facade)
+lines: dict[str, "Runner"] = {}  # The lines that exist, by their URL less the final `/a` or `/b`.
 
 
 async def released(name: str) -> None:
-    """Wait out a close of this end, which on a real port would not stop a shared open."""
     base, _, side = name.rpartition("/")
     driver = lines[base].drivers.get(side) if base in lines else None
-    if driver and driver.started and driver.events.closing:
+    if driver and driver.connected and driver.events.is_closing():
         await driver.events.wait_closed()
 
 
@@ -57,7 +43,6 @@ class Runner:
         self._time = self._origin = self._busy_since = 0.0
 
     def bind(self, loop: asyncio.AbstractEventLoop) -> None:
-        """Run on this loop. The line's own time carries on from where it stood."""
         if loop is not self._loop:
             if self.drivers:
                 raise ValueError("both ends of a virtual line must be on one event loop")
@@ -97,35 +82,35 @@ class Runner:
                     driver.report()
 
 
-class VirtualDriver(NativeDriver):
+class VirtualDriver(ProxiedDriver):
     """Behaves as Linux's UART driver does or, on a line made with `adapter`, as usb-serial does."""
 
     def __init__(
-        self,
-        loop: asyncio.AbstractEventLoop,
-        name: str,
-        settings: Settings,
-        runner: Runner,
-        facade: Facade | None,
+        self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings, proxy: Proxy = None
     ) -> None:
+        """As on Linux, an end that is missing is ENOENT and one that is taken is EBUSY."""
         super().__init__(loop, name, settings)
+        base, _, side = name.rpartition("/")
+        runner = lines.get(base)
+        if not (runner and side in runner.cable.ends and runner.cable.ends[side].plugged):
+            raise OSError(errno.ENOENT, os.strerror(errno.ENOENT))
+        if side in runner.drivers:
+            raise OSError(errno.EBUSY, os.strerror(errno.EBUSY))
+        runner.bind(loop)
         self.now = runner.now
         self._runner, self._adapter = runner, runner.cable.adapter
         self._break: Event | None = None
-        self._uart = uart = runner.cable.ends[name[-1]]
+        self._uart = uart = runner.cable.ends[side]
         self._writing = self._lost = self._told = self._draining = False
-        self._had_output = False
-        self._moved = Signal(loop)
-        self.fifo_time = settings.char_time
         paced = self._adapter if settings.pace is None else settings.pace
-        if paced:
-            self.pacer = Pacer(self.now, settings.char_time, timed=True)
+        profile = Profile(settings.char_time, True, paced, paced, int(not paced), can_stall=True)
+        self.line = LineModel(self.now, profile)
         how = Support.EMULATED if self._adapter else Support.DRIVER
         kind = "virtual adapter" if self._adapter else "virtual"
         self.capabilities = Capabilities(
             kind, paced, drain=how, flush_output=how, suspend_output=how, suspend_input=how
         )
-        self.show_through(facade)
+        self.open_proxy(proxy)
         with runner.changing():
             uart.settings, uart.is_open, uart.xoffed = settings, True, False
             if settings.flush_on_open:
@@ -136,12 +121,12 @@ class VirtualDriver(NativeDriver):
     def unplug(self) -> None:
         """Lose the port, within a change to the line."""
         self._lost = True
+        self.line.observe(self._uart.unsent, idle=not self._uart.unsent)
         self._stop()
 
     def has_news(self) -> bool:
-        """Return whether `report` has anything to say."""
         uart = self._uart
-        if not self.started:
+        if not self.connected:
             return False
         if self._lost:
             return not self._told
@@ -150,7 +135,6 @@ class VirtualDriver(NativeDriver):
         return bool(room or drained or uart.lines_changed or (uart.reading and uart.input))
 
     def report(self) -> None:
-        """Tell the transport what has happened."""
         uart = self._uart
         if uart.reading:
             self._deliver_input()
@@ -162,7 +146,7 @@ class VirtualDriver(NativeDriver):
             self.events.modem_changed()
         if self._draining and not uart.unsent:
             self._draining = False
-            self._moved.wake()
+            self.changed.wake()
         if self._writing and len(uart.output) < FRAME:
             self.events.writable()
 
@@ -180,8 +164,9 @@ class VirtualDriver(NativeDriver):
         with self._runner.changing():
             yield
 
-    def set_reading(self, on: bool) -> None:
-        if on != self._uart.reading:
+    def set_reading(self, on: bool, sink: Sink) -> None:
+        self.sink = sink
+        if on != self._uart.reading and self._runner.drivers.get(self._uart.side) is self:
             with self._runner.changing():
                 self._uart.reading = on
 
@@ -194,31 +179,31 @@ class VirtualDriver(NativeDriver):
         with self._changing():
             taken = data[: QUEUE - len(self._uart.output)]
             self._uart.output += taken
+        self.line.add(len(taken))
         return len(taken)
 
-    def queued(self) -> int:
+    def poll(self) -> None:
+        self.line.observe(self._queued())
+
+    def _queued(self) -> int:
         uart = self._uart
         with self._changing():
-            # An adapter owns up to its bytes only once something has held them up.
+            # Like USB, an adapter counts its bytes as sent unless something has held them up.
             return uart.unsent if uart.behind or not self._adapter else 0
 
     def input_waiting(self) -> int:
         with self._changing():
             return self._uart.unread
 
-    def may_hold_output(self) -> bool:
-        return self._had_output if self._lost else bool(self._uart.unsent)
-
     async def drain(self) -> None:
-        if self.pacer:
-            await self.pacer.wait()
-        while self.queued():
+        await sleep(self.line.time_left())
+        while self._queued():  # The line wakes us at the exact time, which polling would miss.
             with self._changing():
                 self._draining = True
-            await self._moved.wait()
+            await self.changed.wait()
 
     async def send_break(self, duration: float, mark_after: float) -> None:
-        self.queued()  # For its check.
+        self.poll()  # For its check.
         self.set_break_now(True)
         try:
             await sleep(duration)
@@ -270,7 +255,7 @@ class VirtualDriver(NativeDriver):
     def apply_now(self, settings: Settings) -> None:
         with self._changing():
             super().apply_now(settings)
-            self._uart.settings, self.fifo_time = settings, settings.char_time
+            self._uart.settings = settings
             self._uart.xoffed &= bool(settings.xonxoff)
 
     async def get_modem_lines(self) -> ModemLines:
@@ -301,12 +286,12 @@ class VirtualDriver(NativeDriver):
             self._uart.reading = False
             self._uart.take_input()
             del self._runner.drivers[self._uart.side]
-        self.hide()
-        return finished()
+        self.close_proxy()
+        (released := Future[None]()).set_result(None)
+        return released
 
     def _stop(self) -> None:
         uart = self._uart
-        self._had_output = bool(uart.unsent)
         uart.output.clear()
         uart.urgent.clear()
         uart.shifting = b""

@@ -1,0 +1,157 @@
+"""A small driver for each kind of terminal, over the shared reading and writing."""
+
+import functools
+import os
+import sys
+import termios
+import time
+from dataclasses import replace
+
+assert sys.platform != "win32"
+
+from ..._system import abi, ioctl
+from ..._system.timers import Backoff
+from ..._types.capabilities import Capabilities, Support
+from ..._types.wire import XOFF
+from ..common import pyserial_private
+from ..common.interface import Events
+from ..common.line_model import Profile
+from .driver import TtyDriver
+from .families import Kind
+
+_WATCH = 0.02  # A worker watches at most this much of the end of a UART's output.
+_PTY_ROOM = 4095  # A pty that has been given less than this cannot be full.
+
+
+class UartDriver(TtyDriver):
+    """Linux's serial core, where flush, stop, STOP and the transmitter's status are all true."""
+
+    def _can_hold(self) -> bool:
+        # TCOON after TCOOFF also cancels the peer's XOFF, so the pair is no use with xonxoff.
+        # And bytes stopped in the kernel would keep an RS-485 bus that we switch taken.
+        switched = self.settings.rs485 and not self._device.kernel_rs485
+        return not (self.settings.xonxoff or switched)
+
+    def _profile(self) -> Profile:
+        settings, fifo = self.settings, self._family.fifo
+        paced = not self._can_hold() if settings.pace is None else settings.pace
+        stalls = self._held or settings.flow_control
+        return Profile(settings.char_time, real_baud=True, paced=paced, fifo=fifo, can_stall=stalls)
+
+    def _capabilities(self) -> Capabilities:
+        true = Support.DRIVER
+        hold = true if self._can_hold() else Support.EMULATED
+        shared = super()._capabilities()
+        return replace(shared, flush_output=true, suspend_input=true, suspend_output=hold)
+
+    def _transmitter_empty(self) -> bool:
+        # This says "empty" while output is stopped with bytes queued, so ask for the queue first.
+        return bool(ioctl.get_int(self._fd, abi.TIOCSERGETLSR))
+
+    async def drain(self) -> None:
+        char_time, backoff, watched = self.settings.char_time, Backoff(self.now), None
+        self.poll()
+        while not self.line.is_idle():
+            queued = self.line.queued()
+            left = queued * char_time
+            # A queue that stands still gets no second worker, so a stalled line holds none.
+            if left < _WATCH and queued != watched:
+                watched = queued
+                if await self._wire.run(functools.partial(self._watch, min(char_time, 2e-4))):
+                    return
+            else:
+                await self.changed.wait(backoff.delay(queued, min(left / 2, 0.1)))
+            self.poll()
+
+    def _watch(self, step: float) -> bool:
+        """Watch the last bytes leave, on a worker, since tcdrain looks only every 4 to 8 ms."""
+        deadline = time.monotonic() + 2 * _WATCH
+        while ioctl.output_queue(self._fd) or not self._transmitter_empty():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(step)
+        ioctl.drain(self._fd)
+        return True
+
+    def hold_output(self, on: bool) -> None:
+        if on != self._held and (self._can_hold() or not on):
+            ioctl.call(termios.tcflow, self._fd, termios.TCOOFF if on else termios.TCOON)
+            self._held = on
+            self._plan()
+            self.changed.wake()
+
+    def send_flow(self, char: bytes) -> bool:
+        ioctl.call(termios.tcflow, self._fd, termios.TCIOFF if char == XOFF else termios.TCION)
+        return True
+
+    def _chip_may_stall(self) -> bool:
+        return self.settings.rtscts  # XOFF stops the queue, but not the FIFO.
+
+
+class BridgeDriver(TtyDriver):
+    """A real line behind USB. It ignores flush and stop and may answer early, so it is paced."""
+
+    def _profile(self) -> Profile:
+        settings, paced = self.settings, self.settings.pace is not False
+        profile = Profile(settings.char_time, real_baud=True, can_stall=settings.flow_control)
+        return replace(profile, timed=paced, paced=paced, fifo=self._family.fifo * paced)
+
+
+class NoLineDriver(TtyDriver):
+    """cdc-acm, a modem or the like, whose baud rate means nothing. It is paced by what it takes."""
+
+    def _profile(self) -> Profile:
+        if self.settings.pace is None:
+            return Profile(self.settings.char_time, paced=True)
+        return Profile.by_clock(self.settings.char_time, self.settings.pace)
+
+
+class PtyDriver(TtyDriver):
+    """A pty has no line, and no queue but the other side's input."""
+
+    modem_poll = None
+    _sent_at_flush = _sent_when_full = 0
+
+    def _profile(self) -> Profile:
+        return Profile.by_clock(self.settings.char_time, bool(self.settings.pace))
+
+    def _capabilities(self) -> Capabilities:
+        no = Support.NO_EFFECT
+        shared = super()._capabilities()
+        return replace(shared, send_break=no, detect_break=no, modem_lines=no, rtscts=no)
+
+    def start(self, events: Events) -> None:
+        super().start(events)
+        pyserial_private.replace_steps(self.serial, modem=lambda: None)
+
+    def set_writing(self, on: bool) -> None:
+        super().set_writing(on)
+        if on:
+            self._sent_when_full = self.line.sent
+
+    def send_flow(self, char: bytes) -> bool:
+        if not (self.settings.xonxoff and abi.LINUX):
+            return False  # tcflow would make the same write, and hide its failure.
+        try:
+            return bool(os.write(self._fd, char))
+        except BlockingIOError:
+            # tcflow gets past the peer's XOFF but not past a full pty, and nothing tells the two
+            # apart. Where it may be full the byte is also written later: twice does no harm.
+            ioctl.call(termios.tcflow, self._fd, termios.TCIOFF if char == XOFF else termios.TCION)
+            return not _PTY_ROOM <= self.line.sent == self._sent_when_full
+
+    def discard_output(self) -> int:
+        # TCOFLUSH reaches into the other side's input, where drained bytes may still be.
+        if self.line.drained or self.settings.echo:
+            return 0
+        count, self._sent_at_flush = self.line.sent - self._sent_at_flush, self.line.sent
+        ioctl.call(termios.tcflush, self._fd, termios.TCOFLUSH)
+        return count
+
+
+DRIVERS: dict[Kind, type[TtyDriver]] = {
+    Kind.UART: UartDriver,
+    Kind.BRIDGE: BridgeDriver,
+    Kind.NO_LINE: NoLineDriver,
+    Kind.PTY: PtyDriver,
+}
