@@ -3,6 +3,7 @@ import gc
 import inspect
 import os
 import shutil
+import signal
 import socket
 import sys
 
@@ -16,6 +17,9 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+# A shell ignores SIGINT in a background job, and so would the children that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 LOOPS = {"asyncio": asyncio.new_event_loop}
 if sys.platform != "win32":
