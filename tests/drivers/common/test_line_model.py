@@ -1,0 +1,77 @@
+"""The line model, alone, against a simulated USB bridge."""
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from aiotcline._drivers.common.line_model import LineModel, Profile
+
+rates = st.sampled_from([1200, 9600, 115200])
+fifos = st.sampled_from([32, 256, 512])
+
+
+class Bench:
+    """A system queue, a FIFO and a wire, moved one character at a time, and a model of them."""
+
+    def __init__(self, rate, fifo):
+        self.char_time, self.size = 10 / rate, fifo
+        self.time = self.queue = self.fifo = self.left = 0
+        profile = Profile(self.char_time, real_baud=True, timed=True, paced=True, fifo=fifo)
+        self.line = LineModel(lambda: self.time, profile)
+
+    def write(self, count):
+        self.line.add(count)
+        self.queue += count
+        self.run(0)
+
+    def run(self, chars, stalled=False):
+        gone = 0 if stalled else min(chars, self.queue + self.fifo)
+        unsent = self.queue + self.fifo - gone
+        self.fifo = min(unsent, self.size)
+        self.queue, self.left = unsent - self.fifo, self.left + gone
+        self.time += chars * self.char_time
+        self.line.observe(self.queue)
+
+    def feed(self, count):
+        """Send as the sender does, and yield after each character's time."""
+        while count:
+            room, _ = self.line.room(count)
+            self.write(taken := min(room, count))
+            count -= taken
+            self.run(1)
+            yield
+
+
+@given(rates, fifos, st.lists(st.tuples(st.integers(0, 700), st.integers(0, 900)), max_size=12))
+def test_on_a_free_line_it_knows_what_is_unsent_and_when_that_has_left(rate, fifo, steps):
+    bench = Bench(rate, fifo)
+    for count, chars in steps:
+        bench.write(count)
+        bench.run(chars)
+        unsent = bench.queue + bench.fifo
+        assert bench.line.unsent() == unsent
+        assert bench.line.time_left() >= unsent * bench.char_time - 1e-9
+        assert bench.line.may_hold_output() or not unsent
+
+
+@given(rates, fifos, st.lists(st.integers(1, 1500), min_size=1, max_size=6))
+def test_pacing_keeps_the_line_full_and_the_backlog_small(rate, fifo, writes):
+    bench, window = Bench(rate, fifo), max(256, rate // 100)
+    for count in writes:
+        for _ in bench.feed(count):
+            assert bench.queue + bench.fifo <= window + 0.004 / bench.char_time
+    idle = bench.time / bench.char_time - bench.left
+    assert idle <= len(writes)
+
+
+@given(rates, fifos, st.integers(1, 3000))
+def test_a_stall_that_backs_up_is_seen_and_the_full_fifo_is_allowed_for(rate, fifo, extra):
+    bench = Bench(rate, fifo)
+    bench.write(fifo + extra)
+    bench.run(fifo + extra + rate // 100, stalled=True)
+    still_since = bench.line.moving_until()
+    bench.run(1000, stalled=True)
+    assert bench.line.moving_until() == still_since and bench.line.room(1)[0] == 0
+    bench.run(extra)
+    assert bench.line.time_left() >= bench.fifo * bench.char_time - 1e-9
+    bench.run(fifo)
+    assert bench.line.moving_until() >= bench.time
