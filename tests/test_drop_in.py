@@ -233,3 +233,13 @@ async def test_a_break_through_the_serial_object(rig):
     await until(lambda: rig.received.endswith(b"after"))
     if line := getattr(rig, "line", None):
         assert [event.duration >= 0.001 for event in line.events if event.kind == "break"] == [True]
+
+
+async def test_a_flush_before_connection_made(pty):
+    loop, instance, protocol = asyncio.get_running_loop(), serial.Serial(pty.url), Recorder()
+    await pty.send(b"stale")
+    await until(lambda: instance.in_waiting)
+    await pty.opened(transport := aiotcline.SerialTransport(loop, protocol, instance))
+    await transport.flush_queue("input")
+    await pty.send(b"new")
+    await until(lambda: protocol.data == b"new")

@@ -82,3 +82,12 @@ async def test_readuntil_keeps_what_overran(pty):
     with pytest.raises(asyncio.LimitOverrunError, match="limit of 10 bytes"):
         await port.readuntil(b";")
     assert await port.readexactly(31) == b"x" * 30 + b";"
+
+
+async def test_a_bad_size_leaves_the_input_readable(pty):
+    port = await pty.open()
+    await pty.send(b"abcdefgh")
+    assert await port.readexactly(1) == b"a"
+    with pytest.raises(TypeError):
+        await port.readexactly(4 / 2)
+    assert await port.readexactly(7) == b"bcdefgh"

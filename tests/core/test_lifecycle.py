@@ -7,7 +7,7 @@ import pytest
 from aiotcline._core.lifecycle import Event, Lifecycle, State, Step
 
 TABLE = """
-state         | START             | CLOSE                       | STOP                            | RELEASED
+state         | START             | CLOSE                       | END                             | RELEASED
 NEW           | OPEN ANNOUNCE     | NEW_CLOSING SHUT_DOWN DRAIN | NEW_RELEASING SHUT_DOWN DISCARD | -
 NEW_CLOSING   | CLOSING ANNOUNCE  | -                           | NEW_RELEASING DISCARD           | -
 NEW_RELEASING | RELEASING ANNOUNCE | -                          | -                               | -

@@ -73,7 +73,7 @@ class Connection:
             try:
                 if error.errno in (errno.ENODEV, errno.ENXIO) or isinstance(error, ConnectionError):
                     raise error
-                self.driver.poll()  # EIO may be a hangup, or only one USB request that failed.
+                self.driver.check_queue()  # EIO may be a hangup, or one USB request that failed.
             except OSError as proof:
                 self.lost(proof)
         if self.life.state.stopped:
@@ -94,7 +94,7 @@ class Connection:
         self.changed.wake()
 
     async def flush_input(self, quiet: float) -> None:
-        self.receiver.set_flushing(True)
+        self.receiver.set_discarding(True)
         try:
             if self.callbacks.reader:
                 self.callbacks.reader.flush()
@@ -108,7 +108,7 @@ class Connection:
                     break
                 await self.changed.wait(left)
         finally:
-            self.receiver.set_flushing(False)
+            self.receiver.set_discarding(False)
 
     def lost(self, cause: BaseException) -> None:
         if self.life.state.stopped:
@@ -130,12 +130,13 @@ class Connection:
 
     def close(self) -> None:
         if not self.is_closing():
-            self.receiver.discard()
-            self._handle(Event.STOP if self.sender.is_drained() else Event.CLOSE)
+            # Reading goes on, for XON and for a peer that reads only once it has been heard.
+            self.receiver.set_discarding(True)
+            self._handle(Event.END if self.sender.is_drained() else Event.CLOSE)
 
     def abort(self) -> None:
         if not self.life.state.stopped:
-            self.receiver.discard()
+            self.receiver.set_discarding(True)
             self._stop(None)
 
     async def wait_closed(self) -> None:
@@ -145,7 +146,7 @@ class Connection:
     def _stop(self, error: Exception | None) -> None:
         if not self.life.state.stopped:
             self._error = error
-            self._handle(Event.STOP)
+            self._handle(Event.END)
 
     def _handle(self, event: Event) -> None:
         for step in self.life.handle(event):
@@ -156,7 +157,6 @@ class Connection:
                     self.sender.check_water()
                     self.receiver.release()
                 case Step.DRAIN:
-                    self.receiver.reroute()
                     self._add_last_drain(self.driver.settings.close_timeout)
                 case Step.DISCARD:
                     self._discard()
@@ -166,7 +166,7 @@ class Connection:
                     self._report()
 
     def _add_last_drain(self, patience: float) -> None:
-        self._last_drain = self.sender.add_turn(lambda: self.driver.hang_up(patience))
+        self._last_drain = self.sender.add_turn(lambda: self.driver.end_session(patience))
 
     def _unsent(self) -> int:
         try:
@@ -227,7 +227,7 @@ class Connection:
 
     async def _send_the_rest(self, patience: float) -> None:
         """Wait for the last drain, for as long as bytes keep moving."""
-        since = self._now()
+        since, first = self._now(), True
         while self._last_drain and not self.life.state.stopped:
             done = self._last_drain.done
             if done.cancelled():  # asyncio.run has cancelled every task, and that drain's too.
@@ -238,10 +238,10 @@ class Connection:
                 self._stop(self._unreported)
             else:
                 self._unsent()
-                moving = self._now() if self.sender.is_acting() else self.driver.line.moving_until()
-                since = max(since, moving)
-                if self._now() > since + patience:
+                since = self._now() if self.sender.is_acting() or first else since
+                if min(self.driver.line.still_for(), self._now() - since) > patience and not first:
                     self._give_up(patience)
+                first = False
             step = min(patience / 8, 0.1) + 0.001
             if not self.life.state.stopped and await wait_shielded(self._last_drain.done, step):
                 patience = min(patience, _HURRY)

@@ -4,8 +4,8 @@ A port is OPEN, then CLOSING while what is queued goes out, then RELEASING while
 go, then CLOSED. An abort or a loss skips CLOSING.
 
 A protocol must hear `connection_made` first, and a transport that is made by its constructor says
-that only on the loop's next turn. Until then the port is in the NEW twin of one of those states,
-which acts the same but calls nothing.
+that only on the loop's next turn. Until then the port is in NEW, NEW_CLOSING or NEW_RELEASING,
+which act as OPEN, CLOSING and RELEASING do but call nothing.
 """
 
 import enum
@@ -33,7 +33,7 @@ class Event(enum.Enum):
 
     START = enum.auto()  # The protocol can be called.
     CLOSE = enum.auto()  # A close was asked for, and there may be output to wait for.
-    STOP = enum.auto()  # An abort, a loss, a crash of the protocol, or the end of a close's wait.
+    END = enum.auto()  # An abort, a loss, a crash of the protocol, or the end of a close's wait.
     RELEASED = enum.auto()  # The device and its lock are free.
 
 
@@ -50,13 +50,13 @@ class Step(enum.Enum):
 _TRANSITIONS: dict[tuple[State, Event], tuple[State, tuple[Step, ...]]] = {
     (State.NEW, Event.START): (State.OPEN, (Step.ANNOUNCE,)),
     (State.NEW, Event.CLOSE): (State.NEW_CLOSING, (Step.SHUT_DOWN, Step.DRAIN)),
-    (State.NEW, Event.STOP): (State.NEW_RELEASING, (Step.SHUT_DOWN, Step.DISCARD)),
+    (State.NEW, Event.END): (State.NEW_RELEASING, (Step.SHUT_DOWN, Step.DISCARD)),
     (State.NEW_CLOSING, Event.START): (State.CLOSING, (Step.ANNOUNCE,)),
-    (State.NEW_CLOSING, Event.STOP): (State.NEW_RELEASING, (Step.DISCARD,)),
+    (State.NEW_CLOSING, Event.END): (State.NEW_RELEASING, (Step.DISCARD,)),
     (State.NEW_RELEASING, Event.START): (State.RELEASING, (Step.ANNOUNCE,)),
     (State.OPEN, Event.CLOSE): (State.CLOSING, (Step.SHUT_DOWN, Step.DRAIN)),
-    (State.OPEN, Event.STOP): (State.RELEASING, (Step.SHUT_DOWN, Step.DISCARD)),
-    (State.CLOSING, Event.STOP): (State.RELEASING, (Step.DISCARD,)),
+    (State.OPEN, Event.END): (State.RELEASING, (Step.SHUT_DOWN, Step.DISCARD)),
+    (State.CLOSING, Event.END): (State.RELEASING, (Step.DISCARD,)),
     (State.RELEASING, Event.RELEASED): (State.CLOSED, (Step.REPORT,)),
 }
 

@@ -66,8 +66,8 @@ class ReadBuffer(asyncio.Protocol):
 
     def take_exactly(self, count: int) -> bytes | None:
         if (end := (start := self._taken) + count) < len(self._front):
-            self._taken = end
-            return self._front[start:end]
+            taken, self._taken = self._front[start:end], end
+            return taken
         return self._take(count) if self.buffered() >= count else None
 
     def take_until(self, separator: bytes) -> bytes | None:

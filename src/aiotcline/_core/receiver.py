@@ -29,7 +29,7 @@ class Receiver:
         self._driver, self._life, self._callbacks, self._events = driver, life, calls, events
         self._echo, self._now = echo, clock_of(driver.loop)
         self.paused, self.echo_mismatches, self.last_discard = False, 0, 0.0
-        self._flushes = 0  # How many input flushes are under way.
+        self._discarding = 0
         self._held: deque[bytes | Callable[[], None]] = deque()
         self._timer: asyncio.TimerHandle | None = None
 
@@ -44,15 +44,12 @@ class Receiver:
             self._driver.loop.call_soon(self.release)
         self.reroute()
 
-    def set_flushing(self, on: bool) -> None:
+    def set_discarding(self, on: bool) -> None:
         """Start or stop reading input only to drop it. Calls nest."""
-        self._flushes += 1 if on else -1
+        self._discarding += 1 if on else -1
         if on:
-            self.discard()
+            self._held.clear()
         self.reroute()
-
-    def discard(self) -> None:
-        self._held.clear()
 
     def deliver_held(self) -> None:
         while self._held:
@@ -86,12 +83,8 @@ class Receiver:
         state = self._life.state
         return state.announced and not (state.closing or self.paused)
 
-    def _is_discarding(self) -> bool:
-        # Reading goes on in a close, for XON and for a peer that reads only once it is heard.
-        return self._flushes > 0 or self._life.state.closing
-
     def _accept(self, item: bytes | Callable[[], None]) -> None:
-        if self._is_discarding():
+        if self._discarding:
             self.last_discard = self._now()
         else:
             self._held.append(item)
@@ -123,7 +116,7 @@ class Receiver:
     def reroute(self) -> None:
         """Tell the driver whether to read, and for whom, after any change that bears on it."""
         state, protocol = self._life.state, self._callbacks.protocol
-        discarding, live = self._is_discarding(), state.announced and not state.stopped
+        discarding, live = self._discarding > 0, state.announced and not state.stopped
         flowing = self._may_deliver() and not self._held
         buffered = isinstance(protocol, asyncio.BufferedProtocol)
         direct = flowing and not (discarding or buffered or self._echo)
@@ -138,7 +131,7 @@ class Receiver:
     def _watch(self) -> None:
         self._timer = None
         try:
-            self._driver.poll()
+            self._driver.check_queue()
         except OSError as error:
             self._events.lost(error)
         self.reroute()

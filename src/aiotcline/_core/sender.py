@@ -93,7 +93,7 @@ class Sender:
     def note_drained(self) -> bool:
         """Record that what the driver took has left, if that is so, whatever waits here."""
         try:
-            self._driver.poll()
+            self._driver.check_queue()
         except OSError:
             return False  # A full drain meets the same error, and explains it.
         if idle := self._line.is_idle():
@@ -129,7 +129,7 @@ class Sender:
         self.pump()
 
     def unsent(self) -> int:
-        self._driver.poll()
+        self._driver.check_queue()
         return self._line.unsent()
 
     def is_acting(self) -> bool:
@@ -220,7 +220,7 @@ class Sender:
     def _send_data(self) -> float | None:
         room = _MOST
         if self._line.profile.paced:
-            self._driver.poll()
+            self._driver.check_queue()
             room, delay = self._line.room(self.outbox.first_write())
             if not room:
                 return delay
@@ -244,8 +244,8 @@ class Sender:
     async def _run(self, turn: Turn) -> None:
         try:
             sent = None
-            while sent != self._line.sent:  # A STOP may have gone out meanwhile.
-                sent = self._line.sent
+            while sent != self._line.written:  # A STOP may have gone out meanwhile.
+                sent = self._line.written
                 await self._driver.drain()
             self._line.mark_drained()
             if turn.transmits and self._suspended:

@@ -49,7 +49,7 @@ def test_on_a_free_line_it_knows_what_is_unsent_and_when_that_has_left(rate, fif
         bench.run(chars)
         unsent = bench.queue + bench.fifo
         assert bench.line.unsent() == unsent
-        assert bench.line.time_left() >= unsent * bench.char_time - 1e-9
+        assert bench.line.drain_delay() >= unsent * bench.char_time - 1e-9
         assert bench.line.may_hold_output() or not unsent
 
 
@@ -68,10 +68,10 @@ def test_a_stall_that_backs_up_is_seen_and_the_full_fifo_is_allowed_for(rate, fi
     bench = Bench(rate, fifo)
     bench.write(fifo + extra)
     bench.run(fifo + extra + rate // 100, stalled=True)
-    still_since = bench.line.moving_until()
+    bench.line.still_for()
     bench.run(1000, stalled=True)
-    assert bench.line.moving_until() == still_since and bench.line.room(1)[0] == 0
+    assert bench.line.still_for() > 998 * bench.char_time and bench.line.room(1)[0] == 0
     bench.run(extra)
-    assert bench.line.time_left() >= bench.fifo * bench.char_time - 1e-9
+    assert bench.line.drain_delay() >= bench.fifo * bench.char_time - 1e-9
     bench.run(fifo)
-    assert bench.line.moving_until() >= bench.time
+    assert bench.line.still_for() == 0

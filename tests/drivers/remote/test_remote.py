@@ -280,3 +280,10 @@ async def test_unpaced_output_that_has_arrived_does_not_put_off_the_timeout(mana
     manager.stall()
     with pytest.raises(aiotcline.PortLostError, match="not answered"):
         await port.set_modem_lines(dtr=True)
+
+
+async def test_a_close_timeout_of_zero_still_sends_what_can_go_at_once():
+    async with SocketRig() as rig:
+        async with await rig.open(close_timeout=0) as port:
+            await port.write(b"hi")
+        await rig.expect(b"hi")

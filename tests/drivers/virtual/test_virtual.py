@@ -85,6 +85,15 @@ async def test_an_adapter_is_kept_full_and_flushes_to_one_frame(size):
         assert 960 <= line.events.sent_by("a").count(b"x") <= 960 + 257
 
 
+@pytest.mark.parametrize("adapter", [False, True])
+@fast_forward
+async def test_close_outlasts_its_timeout_while_bytes_move(adapter):
+    await asyncio.sleep(1000)  # So that the loop's clock is not the line's.
+    async with pair(adapter=adapter) as (line, a, _):
+        await a.write(pattern(12_000))
+    assert line.events.sent_by("a") == pattern(12_000)
+
+
 @fast_forward
 async def test_a_break_is_timed_and_received_at_its_place():
     async with pair(far={"detect_break": True}) as (line, a, b):

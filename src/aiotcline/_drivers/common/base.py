@@ -51,11 +51,11 @@ class BaseDriver(Driver):
     async def drain(self) -> None:
         """Wait for the system's queue and for the clock. A driver adds what its device can tell."""
         backoff, line = Backoff(self.now), self.line
-        self.poll()
-        while (left := line.time_left()) or line.queued():
+        self.check_queue()
+        while (left := line.drain_delay()) or line.queued():
             # Never for long, so that a loss is seen.
             await self.changed.wait(min(left, 0.25) or backoff.delay(line.queued()))
-            self.poll()
+            self.check_queue()
 
     def serial_closed(self) -> None:
         """Stand in for `serial.close()`, which would free the descriptor under the transport."""

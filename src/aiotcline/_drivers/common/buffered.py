@@ -32,14 +32,14 @@ class BufferedDriver(BaseDriver):
         """Return whether the device would take anything."""
 
     @abc.abstractmethod
-    def accept(self, data: bytes) -> None:
+    def start_write(self, data: bytes) -> None:
         """Begin to send up to `chunk` bytes."""
 
     def write(self, data: Chunk, /) -> int:
         self.check()
-        if taken := bytes(data[: self.chunk * self.can_write()]):
+        if taken := bytes(data[: self.chunk]) if self.can_write() else b"":
             self.line.add(len(taken))
-            self.accept(taken)
+            self.start_write(taken)
         return len(taken)
 
     def feed(self, data: bytes) -> None:

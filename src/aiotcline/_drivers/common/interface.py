@@ -68,7 +68,7 @@ class Driver(abc.ABC):
         """Take what fits, add it to `line`, and return how much that was."""
 
     @abc.abstractmethod
-    def poll(self) -> None:
+    def check_queue(self) -> None:
         """Bring `line` up to date with the device's queue. Raise if the device has gone."""
 
     @abc.abstractmethod
@@ -114,7 +114,7 @@ class Driver(abc.ABC):
     async def get_status(self) -> LineStatus:
         return LineStatus(input_queue=self.input_waiting())
 
-    async def hang_up(self, patience: float) -> None:
+    async def end_session(self, patience: float) -> None:
         """End the conversation after the last drain of a close, within `patience` seconds."""
 
     def extra_info(self, name: str) -> object:

@@ -40,16 +40,16 @@ class LineModel:
 
     def __init__(self, now: Clock, profile: Profile) -> None:
         self.profile, self._now = profile, now
-        self.sent = 0
+        self.written = 0
         """How many bytes the driver has taken."""
         self.drained = 0
-        """What `sent` was when a drain last succeeded."""
+        """What `written` was when a drain last succeeded."""
         self._dequeued = 0  # How many had left the system's queue at the last count.
-        self._idle_at = -1  # What `sent` was when the device last vouched for an idle line.
+        self._idle_at = -1  # What `written` was when the device last vouched for an idle line.
         self._due = 0.0  # When the last byte can have left.
         self._stalled_at = 0  # The queue at which flow control was seen to stop the device.
-        self._left, self._moved = -1, 0.0
-        self._burst_start, self._sent_before_burst = 0.0, 0
+        self._departed, self._moved = -1, 0.0
+        self._burst_start, self._before_burst = 0.0, 0
         self._backoff = Backoff(now)
 
     def set_profile(self, profile: Profile) -> None:
@@ -57,13 +57,13 @@ class LineModel:
         self.profile = profile
 
     def add(self, count: int) -> None:
-        self.sent += count
+        self.written += count
         if self.profile.real_baud:
             self._due = max(self._due, self._now()) + count * self.profile.char_time
 
     def observe(self, queued: int, idle: bool = False) -> None:
-        self._dequeued = self.sent - queued
-        self._idle_at = self.sent if idle else -1
+        self._dequeued = self.written - queued
+        self._idle_at = self.written if idle else -1
         if (profile := self.profile).timed:
             now = self._now()
             if queued < self._stalled_at:  # The stall is over, and the chip's FIFO is full.
@@ -73,17 +73,17 @@ class LineModel:
                 self._stalled_at = queued
 
     def mark_drained(self) -> None:
-        self.drained = self.sent
+        self.drained = self.written
 
     def is_idle(self) -> bool:
-        return self._idle_at == self.sent
+        return self._idle_at == self.written
 
     def undrained(self) -> int:
-        return self.sent - self.drained
+        return self.written - self.drained
 
     def queued(self) -> int:
         """Return the system's queue at the last count, plus what has been written since."""
-        return self.sent - self._dequeued
+        return self.written - self._dequeued
 
     def unsent(self) -> int:
         return min(self._backlog(), self.undrained())  # cdc-acm overcounts.
@@ -95,7 +95,7 @@ class LineModel:
         """Return the seconds until the last byte can have left."""
         return max(0.0, self._due - self._now())
 
-    def time_left(self) -> float:
+    def drain_delay(self) -> float:
         """Return how long a drain must still wait by the clock, whatever the device says."""
         return self.wire_time() if self.profile.timed else 0.0
 
@@ -104,12 +104,13 @@ class LineModel:
             return False
         return self.profile.can_stall or self._now() < self._due
 
-    def moving_until(self) -> float:
-        """Return the last moment at which bytes may be leaving, going by the progress seen."""
-        if (left := self.sent - self.unsent()) != self._left:
-            self._left, self._moved = left, self._now()
-        profile = self.profile  # No count shows a FIFO emptying, but the clock does.
-        return self._moved + (0 if profile.timed else profile.fifo * profile.char_time)
+    def still_for(self) -> float:
+        """Return for how long nothing can have left, going by the progress seen. 0 means moving."""
+        now, profile = self._now(), self.profile
+        if (departed := self.written - self.unsent()) != self._departed:
+            self._departed, self._moved = departed, now
+        unseen = 1 if profile.timed else profile.fifo  # No count shows a FIFO emptying.
+        return max(0.0, now - self._moved - unseen * profile.char_time)
 
     def room(self, first_write: int) -> tuple[int, float]:
         """Return how many bytes a paced device may have now, or 0 and when to ask again.
@@ -129,11 +130,11 @@ class LineModel:
         return 0, self._backoff.delay(backlog, min(excess * char_time, _WINDOW if timed else _LEAD))
 
     def _backlog(self) -> int:
-        return max(self.queued(), round(self.time_left() / self.profile.char_time))
+        return max(self.queued(), round(self.drain_delay() / self.profile.char_time))
 
     def _window(self) -> int:
         # A device may be faster than its baud rate, so count what it took in the last 100 ms too.
         if (now := self._now()) > self._burst_start + _WINDOW:
-            self._burst_start, self._sent_before_burst = now, self.sent
-        burst = 0 if self.profile.timed else self.sent - self._sent_before_burst
+            self._burst_start, self._before_burst = now, self.written
+        burst = 0 if self.profile.timed else self.written - self._before_burst
         return max(FRAME, int(_WINDOW / self.profile.char_time), burst // 2)

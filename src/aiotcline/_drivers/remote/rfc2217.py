@@ -98,21 +98,21 @@ class Rfc2217Driver(Session):
         self._checkpoints = [each for each in self._checkpoints if each.rates_due]
         return len(self._checkpoints) < 2 and super().can_write()
 
-    def accept(self, data: bytes) -> None:
+    def start_write(self, data: bytes) -> None:
         self.transmit(telnet.escape(data))
         paced, char_time = self.line.profile.paced, self.settings.char_time
-        if paced and self.line.sent - self._checked >= max(512, 0.25 / char_time):
+        if paced and self.line.written - self._checked >= max(512, 0.25 / char_time):
             # The clock cannot see a stalled server, so now and then ask whether it is keeping up.
-            self._checked = self.line.sent
+            self._checked = self.line.written
             self._checkpoints.append(self.send())
 
-    def poll(self) -> None:
-        super().poll()  # For its check. Its count includes Telnet's own bytes.
+    def check_queue(self) -> None:
+        super().check_queue()  # For its check. Its count includes Telnet's own bytes.
         self.line.observe(0)
 
     async def drain(self) -> None:
         if self.line.undrained():
-            start, left = self.now(), self.line.time_left()
+            start, left = self.now(), self.line.drain_delay()
             await self.ask()
             if self.line.profile.timed:  # The line may have stood still until the answer came.
                 whole = self.line.undrained() * self.settings.char_time

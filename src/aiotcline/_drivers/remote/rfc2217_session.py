@@ -70,7 +70,7 @@ class Session(TcpDriver):
         batch = [*commands, (Code.BAUDRATE, bytes(4))]
         payloads = (bytes([telnet.COM_PORT, code]) + value for code, value in batch)
         self.transmit(b"".join(map(telnet.subnegotiation, payloads)))
-        exchange = Exchange(sum(code == Code.BAUDRATE for code, _ in batch), self.line.sent)
+        exchange = Exchange(sum(code == Code.BAUDRATE for code, _ in batch), self.line.written)
         self._exchanges.append(exchange)
         if len(self._exchanges) == 1:
             self._watch()
@@ -134,7 +134,7 @@ class Session(TcpDriver):
             if not exchange.rates_due:
                 self._exchanges.popleft()
                 if not self.line.profile.paced:
-                    self.line.limit_unsent(self.line.sent - exchange.position)
+                    self.line.limit_unsent(self.line.written - exchange.position)
                 self._progress()
 
     def _progress(self) -> None:
@@ -152,7 +152,7 @@ class Session(TcpDriver):
     def _late(self, reads: int) -> None:
         # A server stops listening while flow control holds its line, and we while we are full.
         held = self.peer_stopped or self.settings.flow_control
-        if self.connected and ((held and self.line.sent) or not self._receiving):
+        if self.connected and ((held and self.line.written) or not self._receiving):
             if not held and reads == self._reads:  # Input nobody reads stands before the answer.
                 logger.warning("%s: input overrun: dropping input until some is read", self.name)
                 self._dropping = True

@@ -183,7 +183,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
     def can_write(self) -> bool:
         return not self._full
 
-    def accept(self, data: bytes) -> None:
+    def start_write(self, data: bytes) -> None:
         self.transmit(data)
 
     def transmit(self, data: bytes) -> None:
@@ -191,7 +191,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         if not (self._hung_up or self._link.is_closing()):
             self._link.write(data)
 
-    def poll(self) -> None:
+    def check_queue(self) -> None:
         self.check()
         waiting = self._link.get_write_buffer_size()
         if sys.platform == "linux" and not (self._hung_up or self._link.is_closing()):
@@ -211,9 +211,9 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         await asyncio.sleep(0)  # A write to a dead server fails only on the loop's next turn.
         self.check()
 
-    async def hang_up(self, patience: float) -> None:
+    async def end_session(self, patience: float) -> None:
         # A reply to a closed socket draws a reset, and the server then loses what it has not read.
-        if not self.line.sent or self._link.is_closing():
+        if not self.line.written or self._link.is_closing():
             return
         self._hung_up, reads = True, -1
         with contextlib.suppress(OSError):

@@ -152,7 +152,7 @@ class ThreadedDriver(BufferedDriver):
         self._follow_settings()
         return super().write(data)
 
-    def accept(self, data: bytes) -> None:
+    def start_write(self, data: bytes) -> None:
         self._in_flight = len(data)
         self._flow, self._next_flow = self._next_flow, b""
         self._dropped.clear()
@@ -187,7 +187,7 @@ class ThreadedDriver(BufferedDriver):
         self.settings = pyserial_private.settings_of(self.serial, self.settings)
         self.line.set_profile(Profile.by_clock(self.settings.char_time, self.capabilities.paced))
 
-    def poll(self) -> None:
+    def check_queue(self) -> None:
         self.check()
         self.line.observe(self._in_flight)
 

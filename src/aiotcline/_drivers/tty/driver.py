@@ -49,6 +49,7 @@ class TtyDriver(BaseDriver):
         self._wire = Lane(settings.executor)  # Drain and break, which can take any time.
         self._control = Lane(settings.executor)
         self._wanted = self._reading = self._writing = self._held = self._configuring = False
+        self._released = False
         self._marks = Marks(device.unmarked) if settings.detect_break else None
         os.set_blocking(self._fd, False)
         self._plan()
@@ -162,7 +163,7 @@ class TtyDriver(BaseDriver):
         while self._configuring:
             await self.changed.wait()
         # Reading it off, unlike TCIFLUSH, cannot cut a marker or an echo in two.
-        if all(self._wanted and self._read_ready() for _ in range(64)):
+        if all(not self._released and self._read_ready() for _ in range(64)):
             self._flush_input()
 
     def write(self, data: Chunk, /) -> int:
@@ -184,7 +185,7 @@ class TtyDriver(BaseDriver):
         """Whether an ioctl might wait for the port's mutex, which a USB request holds."""
         return self._configuring or (self._family.usb_serial and self._control.busy)
 
-    def poll(self) -> None:
+    def check_queue(self) -> None:
         if not self._ioctl_may_wait():
             queued = ioctl.output_queue(self._fd)
             self.line.observe(queued, not queued and self._transmitter_empty())
@@ -194,16 +195,16 @@ class TtyDriver(BaseDriver):
         return not (self._family.tcdrain or self.line.profile.timed)
 
     def _submit(self, call: Callable[[], T]) -> Future[T]:
-        """Make a control call. `poll` can do nothing meanwhile, so the worker counts the queue."""
+        """Make a control call. The loop cannot count the queue meanwhile, so the worker does."""
         line = self.line
 
         def call_and_count() -> T:
-            result, sent = call(), line.sent
+            result, sent = call(), line.written
             queued = ioctl.output_queue(self._fd)
-            post(self.loop, lambda: line.observe(queued + line.sent - sent))
+            post(self.loop, lambda: line.observe(queued + line.written - sent))
             return result
 
-        self.poll()
+        self.check_queue()
         return self._control.submit(call_and_count)
 
     def input_waiting(self) -> int:
@@ -215,7 +216,7 @@ class TtyDriver(BaseDriver):
             await self._wire.run(functools.partial(ioctl.drain, self._fd))
         elif self.line.profile.timed and self.line.undrained():
             await sleep(_USB_DELAY)  # Nothing confirms, so allow for the trip to the chip.
-            self.poll()
+            self.check_queue()
 
     async def send_break(self, duration: float, mark_after: float) -> None:
         stop, switch = threading.Event(), self._device.set_break
@@ -254,7 +255,7 @@ class TtyDriver(BaseDriver):
         return await finish(self._submit(self._device.get_status))
 
     def close(self, discard: bool) -> Future[None]:
-        self._wanted = False
+        self._wanted, self._released = False, True
         self._update_reader()
         self.set_writing(False)
         if discard:

@@ -24,11 +24,11 @@ _PTY_ROOM = 4095  # A pty that has been given less than this cannot be full.
 
 
 class UartDriver(TtyDriver):
-    """Linux's serial core, where flush, stop, STOP and the transmitter's status are all true."""
+    """Linux's serial core, where tcflush, tcflow and the transmitter's status really work."""
 
     def _can_hold(self) -> bool:
         # TCOON after TCOOFF also cancels the peer's XOFF, so the pair is no use with xonxoff.
-        # And bytes stopped in the kernel would keep an RS-485 bus that we switch taken.
+        # With RS-485 in software, bytes stopped in the kernel would keep RTS raised.
         switched = self.settings.rs485 and not self._device.kernel_rs485
         return not (self.settings.xonxoff or switched)
 
@@ -50,7 +50,7 @@ class UartDriver(TtyDriver):
 
     async def drain(self) -> None:
         char_time, backoff, watched = self.settings.char_time, Backoff(self.now), None
-        self.poll()
+        self.check_queue()
         while not self.line.is_idle():
             queued = self.line.queued()
             left = queued * char_time
@@ -61,7 +61,7 @@ class UartDriver(TtyDriver):
                     return
             else:
                 await self.changed.wait(backoff.delay(queued, min(left / 2, 0.1)))
-            self.poll()
+            self.check_queue()
 
     def _watch(self, step: float) -> bool:
         """Watch the last bytes leave, on a worker, since tcdrain looks only every 4 to 8 ms."""
@@ -110,7 +110,7 @@ class PtyDriver(TtyDriver):
     """A pty has no line, and no queue but the other side's input."""
 
     modem_poll = None
-    _sent_at_flush = _sent_when_full = 0
+    _at_flush = _when_full = 0
 
     def _profile(self) -> Profile:
         return Profile.by_clock(self.settings.char_time, bool(self.settings.pace))
@@ -127,7 +127,7 @@ class PtyDriver(TtyDriver):
     def set_writing(self, on: bool) -> None:
         super().set_writing(on)
         if on:
-            self._sent_when_full = self.line.sent
+            self._when_full = self.line.written
 
     def send_flow(self, char: bytes) -> bool:
         if not (self.settings.xonxoff and abi.LINUX):
@@ -138,13 +138,13 @@ class PtyDriver(TtyDriver):
             # tcflow gets past the peer's XOFF but not past a full pty, and nothing tells the two
             # apart. Where it may be full the byte is also written later: twice does no harm.
             ioctl.call(termios.tcflow, self._fd, termios.TCIOFF if char == XOFF else termios.TCION)
-            return not _PTY_ROOM <= self.line.sent == self._sent_when_full
+            return not _PTY_ROOM <= self.line.written == self._when_full
 
     def discard_output(self) -> int:
         # TCOFLUSH reaches into the other side's input, where drained bytes may still be.
         if self.line.drained or self.settings.echo:
             return 0
-        count, self._sent_at_flush = self.line.sent - self._sent_at_flush, self.line.sent
+        count, self._at_flush = self.line.written - self._at_flush, self.line.written
         ioctl.call(termios.tcflush, self._fd, termios.TCOFLUSH)
         return count
 

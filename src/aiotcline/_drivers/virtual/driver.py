@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Iterator
 from concurrent.futures import Future
+from dataclasses import replace
 
 from ..._system.timers import clock_of, sleep
 from ..._types.capabilities import Capabilities, Support
@@ -103,8 +104,8 @@ class VirtualDriver(ProxiedDriver):
         self._uart = uart = runner.cable.ends[side]
         self._writing = self._lost = self._told = self._draining = False
         paced = self._adapter if settings.pace is None else settings.pace
-        profile = Profile(settings.char_time, True, paced, paced, int(not paced), can_stall=True)
-        self.line = LineModel(self.now, profile)
+        profile = replace(Profile.by_clock(settings.char_time, paced), real_baud=True)
+        self.line = LineModel(self.now, replace(profile, fifo=0 if paced else 1, can_stall=True))
         how = Support.EMULATED if self._adapter else Support.DRIVER
         kind = "virtual adapter" if self._adapter else "virtual"
         self.capabilities = Capabilities(
@@ -182,7 +183,7 @@ class VirtualDriver(ProxiedDriver):
         self.line.add(len(taken))
         return len(taken)
 
-    def poll(self) -> None:
+    def check_queue(self) -> None:
         self.line.observe(self._queued())
 
     def _queued(self) -> int:
@@ -196,14 +197,14 @@ class VirtualDriver(ProxiedDriver):
             return self._uart.unread
 
     async def drain(self) -> None:
-        await sleep(self.line.time_left())
+        await sleep(self.line.drain_delay())
         while self._queued():  # The line wakes us at the exact time, which polling would miss.
             with self._changing():
                 self._draining = True
             await self.changed.wait()
 
     async def send_break(self, duration: float, mark_after: float) -> None:
-        self.poll()  # For its check.
+        self.check_queue()  # For its check.
         self.set_break_now(True)
         try:
             await sleep(duration)
