@@ -8,6 +8,7 @@ import subprocess
 import sys
 import termios
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import serial
@@ -15,7 +16,7 @@ import serial
 import aiotcline
 
 from .conftest import need
-from .support.helpers import Recorder, Stopwatch, begin, cancel, until
+from .support.helpers import Recorder, Stopwatch, begin, cancel, pattern, until
 from .support.rigs import PtyRig
 
 
@@ -243,3 +244,59 @@ async def test_a_flush_before_connection_made(pty):
     await transport.flush_queue("input")
     await pty.send(b"new")
     await until(lambda: protocol.data == b"new")
+
+
+@pytest.mark.parametrize("elsewhere", [False, True])
+async def test_resetting_the_serial_objects_buffers_reaches_every_layer(rig, elsewhere):
+    reader, writer = await rig.streams()
+    transport = writer.transport
+    await rig.send(b"old")
+    await asyncio.sleep(0.1)
+    await transport.suspend_output()
+    writer.write(b"old")
+    for reset in (transport.serial.reset_input_buffer, transport.serial.reset_output_buffer):
+        await in_a_thread(reset) if elsewhere else reset()
+    await transport.resume_output()
+    writer.write(b"new")
+    await rig.expect(b"new")
+    await rig.send(b"new")
+    assert await reader.readexactly(3) == b"new"
+
+
+async def in_a_thread(call):
+    with ThreadPoolExecutor(1) as executor:
+        await asyncio.get_running_loop().run_in_executor(executor, call)
+
+
+async def test_the_serial_objects_flush_waits_for_paced_output(pty):
+    transport, _ = await pty.connect(pace=True, baudrate=38400)
+    watch = Stopwatch()
+    transport.write(pattern(960))
+    transport.serial.flush()
+    assert watch.elapsed >= 0.25 and os.read(pty.master, 2000) == pattern(960)
+
+
+async def test_a_timeout_on_the_serial_object_never_touches_the_device(rig, monkeypatch):
+    transport, protocol = await rig.connect()
+    heard = len(getattr(rig, "heard", ""))
+    with monkeypatch.context() as patch:
+        patch.setattr(termios, "tcgetattr", None)
+        for name in ("timeout", "write_timeout", "inter_byte_timeout"):
+            setattr(transport.serial, name, 0.001)
+    await rig.send(b"in")
+    await until(lambda: protocol.data == b"in")
+    assert len(getattr(rig, "heard", "")) == heard
+
+
+async def test_writes_and_a_close_from_another_thread(rig):
+    transport, protocol = await rig.connect(pace=True, baudrate=460_800)
+    data = pattern(12_000)
+
+    def send():
+        for at in range(0, len(data), 60):
+            transport.write(data[at : at + 60])
+        transport.close()
+
+    await in_a_thread(send)
+    assert await protocol.lost is None
+    await rig.expect(data)

@@ -1,10 +1,11 @@
 """Reading from a Port."""
 
 import asyncio
+import time
 
 import pytest
 
-from .support.helpers import begin, pattern, times_out
+from .support.helpers import Stopwatch, begin, cancel, pattern, times_out, until
 
 
 async def test_the_four_reads(pty):
@@ -91,3 +92,53 @@ async def test_a_bad_size_leaves_the_input_readable(pty):
     with pytest.raises(TypeError):
         await port.readexactly(4 / 2)
     assert await port.readexactly(7) == b"bcdefgh"
+
+
+async def test_a_later_read_never_takes_the_start_of_an_earlier_one(pty):
+    port = await pty.open()
+    calls = port.readline(), port.readexactly(99), port.readexactly(2), port.read()
+    line, dropped, pair, rest = [await begin(call) for call in calls]
+    await pty.send(b"hel")
+    assert await times_out(port.read(1))
+    await pty.send(b"lo\nABC")
+    assert await line == b"hello\n"
+    await cancel(dropped)
+    assert (await pair, await rest) == (b"AB", b"C")
+
+
+async def test_readuntil_does_not_search_twice(pty):
+    port = await pty.open(limit=20_000_000)
+    protocol, row = port.transport.get_protocol(), b"80000000: 00 11 22 33 44 55 66\r\n"
+    reading = await begin(port.readuntil(b"\r\n=> "))
+    for _ in range(20_000):  # Quadratic time would meet the test's timeout.
+        protocol.data_received(row * 30)
+        await asyncio.sleep(0)
+    for part in (b"=", b">", b" more"):
+        await pty.send(part)
+        await asyncio.sleep(0.01)
+    assert await reading == row * 600_000 + b"=> "
+
+
+@pytest.mark.parametrize("call", ["read", "readexactly", "readline", "readuntil", "drain", "write"])
+async def test_calls_that_never_wait_let_a_timeout_fire(pty, call):
+    port = await pty.open()
+    await pty.send(b"\n" * 3000)
+    await until(lambda: port.transport.get_protocol().buffered() == 3000)
+    args = {"read": [1], "readexactly": [1], "write": [b"x"]}.get(call, [])
+    watch, calls = Stopwatch(), 0
+    with pytest.raises(TimeoutError):
+        async with asyncio.timeout(0.02):
+            for calls in range(1, 3000):  # noqa: B007
+                await getattr(port, call)(*args)
+                time.sleep(0.0002)
+    assert watch.elapsed >= 0.015 and calls < 200
+
+
+async def test_a_stream_writer_lets_a_timeout_fire_too(pty):
+    _, writer = await pty.streams()
+    with pytest.raises(TimeoutError):
+        async with asyncio.timeout(0.02):
+            for _ in range(200):
+                writer.write(b"x")
+                await writer.drain()
+                time.sleep(0.0002)

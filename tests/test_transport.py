@@ -5,6 +5,7 @@ import asyncio
 import fcntl
 import gc
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -319,7 +320,8 @@ async def main():
         received = b""
         while reads and len(received) < 200_000:
             received += os.read(master, 65536)
-        assert child.communicate(timeout=20) == (None, b"")
+        _, log = child.communicate(timeout=20)
+    assert log == b"" if reads else re.fullmatch(rb".*: \d+ unsent bytes were discarded .*\n", log)
     assert received == pattern(200_000) * reads
     os.close(master)
     os.close(slave)

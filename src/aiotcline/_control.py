@@ -1,5 +1,6 @@
 """Line control, the same on `SerialTransport` and on `Port`."""
 
+import asyncio
 import contextlib
 import operator
 from collections.abc import Iterator
@@ -38,6 +39,8 @@ class LineControl:
         connection = self._connection
         if connection.life.state.closing or not connection.sender.is_drained():
             await self._in_order()
+        elif connection.time_slice.is_spent():
+            await asyncio.sleep(0)
 
     async def send_break(self, duration: float = 0.25, *, mark_after: float = 0.0) -> None:
         """In order: drain, hold a break for at least `duration` seconds, idle for `mark_after`.
@@ -162,10 +165,11 @@ class LineControl:
             status = await connection.driver.get_status()
             if connection.life.state.stopped:
                 raise connection.refusal()
+            connection.driver.check_queue()
             return replace(
                 status,
                 write_buffer=connection.sender.outbox.size,
-                output_queue=connection.sender.unsent(),
+                output_queue=connection.driver.line.unsent(),
                 input_queue=status.input_queue + connection.receiver.held(),
                 read_buffer=connection.callbacks.buffered(),
                 echo_mismatches=connection.receiver.echo_mismatches,

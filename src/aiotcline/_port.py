@@ -1,26 +1,31 @@
 """A serial port as a stream."""
 
 import asyncio
+from functools import partial
+from time import perf_counter
 from typing import Self
 
 from ._control import LineControl
 from ._core.connection import Connection
 from ._core.lifecycle import State
 from ._core.read_buffer import ReadBuffer
+from ._core.readers import Readers
 from ._transport import SerialTransport
 
 
 class Port(LineControl):
     """An open serial port, made by `open_port`.
 
-    A read that is cancelled or fails consumes nothing. Once the port is closed or lost, what was
-    received can still be read; a read that needs more raises `PortClosedError` or `PortLostError`.
+    Waiting reads are served in turn, and one that is cancelled or fails consumes nothing. Once the
+    port is closed or lost, what was received can still be read; a read that needs more raises
+    `PortClosedError` or `PortLostError`.
     With `echo=True`, the first read after a wrong echo raises `LineError`.
     """
 
     def __init__(self, transport: SerialTransport, buffer: ReadBuffer) -> None:
         self._transport, self._buffer = transport, buffer
         self._connection: Connection = transport._connection
+        self._readers = Readers(self._connection, buffer)
 
     def __repr__(self) -> str:
         return repr(self._transport).replace("SerialTransport", "Port", 1)
@@ -32,17 +37,19 @@ class Port(LineControl):
 
     async def read(self, n: int = -1) -> bytes:
         """Wait for input, then return up to `n` bytes, or all that have come if `n` is negative."""
-        while (data := self._buffer.take_some(n)) is None:
-            await self._wait_for_input()
-        return data
+        if perf_counter() < self._readers.free_until and (data := self._buffer.take_some(n)):
+            return data
+        return await self._readers.read(partial(self._buffer.take_some, n)) if n else b""
 
     async def readexactly(self, n: int) -> bytes:
         """Return exactly `n` bytes. Raises `ValueError` if `n` is negative."""
-        if n < 0:
-            raise ValueError(f"cannot read {n} bytes")
-        while (data := self._buffer.take_exactly(n)) is None:
-            await self._wait_for_input()
-        return data
+        if n <= 0:
+            if n:
+                raise ValueError(f"cannot read {n} bytes")
+            return b""
+        if perf_counter() < self._readers.free_until and (data := self._buffer.take_exactly(n)):
+            return data
+        return await self._readers.read(partial(self._buffer.take_exactly, n))
 
     async def readuntil(self, separator: bytes = b"\n") -> bytes:
         """Return the input up to and including `separator`.
@@ -52,9 +59,10 @@ class Port(LineControl):
         """
         if not separator:
             raise ValueError("the separator must not be empty")
-        while (data := self._buffer.take_until(separator)) is None:
-            await self._wait_for_input()
-        return data
+        buffer = self._buffer
+        if perf_counter() < self._readers.free_until and (data := buffer.take_until(separator)):
+            return data
+        return await self._readers.read(partial(buffer.take_until, separator))
 
     async def readline(self) -> bytes:
         """Return one line, with its `b"\\n"`.
@@ -62,9 +70,9 @@ class Port(LineControl):
         Raises `ValueError` for a line longer than `limit` bytes. The next call skips the rest of
         that line; until then `read()` can have it.
         """
-        while (line := self._buffer.take_line()) is None:
-            await self._wait_for_input()
-        return line
+        if perf_counter() < self._readers.free_until and (line := self._buffer.take_line()):
+            return line
+        return await self._readers.read(self._buffer.take_line)
 
     async def wait_break(self) -> int:
         """Wait for a break, and return how many unread bytes came before it. It consumes none.
@@ -99,6 +107,8 @@ class Port(LineControl):
                 return
         if connection.life.state.stopped:
             raise connection.refusal()
+        if connection.time_slice.is_spent():
+            await asyncio.sleep(0)
 
     async def close(self) -> None:
         """Send what is queued, and release the device. Cancelling ends only the wait.
@@ -106,31 +116,11 @@ class Port(LineControl):
         Raises `OutputDiscardedError` if nothing left for `close_timeout` seconds, and
         `PortLostError` if a loss took output with it and no other call has said so.
         """
-        connection = self._connection
-        connection.close()
-        await self.wait_closed()
-        if error := connection.take_unreported():
-            raise error
+        await self._connection.aclose()
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        """Close. Cancellation and Ctrl-C ask for a prompt end, so they abort instead."""
-        if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
-            self._connection.abort()
-        try:
-            await self.close()
-        except asyncio.CancelledError:
-            self._connection.abort()
-            raise
-        except OSError as failure:
-            if error is None:
-                raise
-            error.add_note(f"Closing the port also failed: {failure}")
-
-    async def _wait_for_input(self) -> None:
-        self._buffer.need_more()
-        if self._connection.life.state is State.CLOSED:
-            raise self._connection.refusal()
-        await self._buffer.readable.wait()
+        """Close. After a cancellation or Ctrl-C, only a quarter second of output is sent."""
+        await self._connection.leave(error)

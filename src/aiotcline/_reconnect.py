@@ -2,7 +2,8 @@
 
 import asyncio
 import random
-from collections.abc import AsyncGenerator
+import sys
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from typing import Any
 
 from ._open import Url, open_port
@@ -11,7 +12,7 @@ from ._types.errors import LineError, UnsupportedError, logger
 from ._types.settings import seconds
 
 
-async def reconnecting(
+def reconnecting(
     url: Url, *, min_delay: float = 0.1, max_delay: float = 5.0, **settings: Any
 ) -> AsyncGenerator[Port, None]:
     """Yield an open port, and another each time the loop's body ends, for ever.
@@ -22,24 +23,94 @@ async def reconnecting(
     `/dev/serial/by-id/...` is followed afresh each time.
 
     A bad setting is not retried: it raises `ValueError`, `TypeError` or `UnsupportedError`. Leaving
-    the loop closes the port soon after, or at once under `contextlib.aclosing`.
+    the loop ends the port as leaving `async with` does, and `contextlib.aclosing` waits for that.
     """
-    delay = min_delay = min(seconds("min_delay", min_delay), seconds("max_delay", max_delay))
-    if not delay:
-        raise ValueError("min_delay and max_delay must be more than 0")
-    loop = asyncio.get_running_loop()
-    while True:
-        try:
-            async with open_port(url, **settings) as port:
-                opened = loop.time()
-                yield port
-                if port._connection.was_lost():
-                    logger.warning("%s; reopening", port._connection.refusal().strerror)
-                if loop.time() - opened > delay:  # One that dies at once is a failure too.
-                    delay = min_delay
-        except UnsupportedError:
-            raise
-        except LineError as error:
-            logger.warning("%s; retrying within %.3g s", error.strerror, delay)
-        await asyncio.sleep(delay * random.uniform(0.5, 1))
-        delay = min(delay * 2, max_delay)
+    return _Ports(lambda: open_port(url, **settings), min_delay, max_delay)
+
+
+class _Ports(AsyncGenerator[Port, None]):
+    """A real generator is not told why its loop was left, and is closed only some time later."""
+
+    def __init__(self, opener: Callable[[], Awaitable[Port]], least: float, most: float) -> None:
+        self._open, self._least, self._most = opener, least, most
+        self._delay = 0.0
+        self._pass: _Pass | None = None
+        self._ended = False
+
+    async def asend(self, value: None = None, /) -> Port:
+        least = min(seconds("min_delay", self._least), seconds("max_delay", self._most))
+        if not least:
+            raise ValueError("min_delay and max_delay must be more than 0")
+        while not self._ended:
+            try:
+                if last := self._pass:
+                    self._pass = None
+                    if not last.was_lost() or last.length() > self._delay:
+                        self._delay = 0.0  # A port that dies at once is no reason to try sooner.
+                    await last.end(None)
+                    if last.was_lost():
+                        raise last.connection.refusal()
+                self._pass = _Pass(await self._open())
+                return self._pass.port
+            except UnsupportedError:
+                raise
+            except LineError as error:
+                self._delay = min(max(least, 2 * self._delay), self._most)
+                logger.warning("%s; retrying within %.3g s", error.strerror, self._delay)
+            await asyncio.sleep(self._delay * random.uniform(0.5, 1))
+        raise StopAsyncIteration
+
+    async def athrow(self, kind: Any, value: Any = None, traceback: Any = None, /) -> Port:
+        error = kind if isinstance(kind, BaseException) else value or kind()
+        await self._end(error)
+        raise error
+
+    async def aclose(self) -> None:
+        error = sys.exception()  # Under `aclosing`, this is what the loop's body raised.
+        await self._end(None if self._pass and error is self._pass.handling else error)
+
+    async def _end(self, error: BaseException | None) -> None:
+        last, self._pass, self._ended = self._pass, None, True
+        if last:
+            await last.end(error)
+
+    def __del__(self) -> None:
+        if self._pass:
+            self._pass.abandon()
+
+
+class _Pass:
+    """One port, and the task that was given it."""
+
+    def __init__(self, port: Port) -> None:
+        self.port, self.connection = port, port._connection
+        self.handling = sys.exception()
+        self._began = self.connection.loop.time()
+        self._task = task = asyncio.current_task()
+        self._cancellations = task.cancelling() if task else 0
+        if task:  # A traceback can keep the iterator alive long after its task.
+            task.add_done_callback(self._task_ended)
+
+    def was_lost(self) -> bool:
+        return self.connection.was_lost()
+
+    def length(self) -> float:
+        return self.connection.loop.time() - self._began
+
+    async def end(self, error: BaseException | None) -> None:
+        self._unwatch()
+        await self.connection.leave(error)
+
+    def abandon(self) -> None:
+        """Begin to close, where nothing can wait for it."""
+        self._unwatch()
+        cancelled = self._task and self._task.cancelling() > self._cancellations
+        self.connection.hurry() if cancelled else self.connection.close()
+
+    def _unwatch(self) -> None:
+        if self._task:
+            self._task.remove_done_callback(self._task_ended)
+
+    def _task_ended(self, task: asyncio.Task[Any]) -> None:
+        if task.cancelled():
+            self.abandon()

@@ -14,6 +14,7 @@ from ._core.lifecycle import State
 from ._core.sender import snapshot
 from ._drivers.common.interface import Driver
 from ._drivers.registry import adopt
+from ._system.workers import call_on_loop
 from ._types.settings import Settings
 
 
@@ -50,10 +51,10 @@ class SerialTransport(LineControl, asyncio.Transport):
         return f"<{type(self).__name__} {connection.driver.name} {word}>"
 
     def __del__(self, warn: Any = warnings.warn) -> None:
-        # The serial object is being collected too, and closes its own descriptor.
-        connection = getattr(self, "_connection", None)
-        if connection and connection.life.state is not State.CLOSED:
-            warn(f"unclosed transport {self!r}", ResourceWarning, source=self)
+        if (connection := getattr(self, "_connection", None)) and connection.left_open:
+            description = repr(self)
+            connection.dropped()
+            warn(f"unclosed transport {description}", ResourceWarning, source=self)
 
     @property
     def serial(self) -> SerialBase:
@@ -80,8 +81,7 @@ class SerialTransport(LineControl, asyncio.Transport):
 
     def set_protocol(self, protocol: BaseProtocol) -> None:
         """Send all later callbacks to another protocol, plain or buffered."""
-        self._connection.callbacks.set_protocol(protocol)
-        self._connection.receiver.reroute()
+        self._connection.set_protocol(protocol)
 
     def is_reading(self) -> bool:
         """Return whether input is being delivered."""
@@ -98,7 +98,8 @@ class SerialTransport(LineControl, asyncio.Transport):
     def write(self, data: bytes | bytearray | memoryview) -> None:
         """Send bytes in order, without blocking. A mutable buffer is copied.
 
-        Raises `TypeError` for anything that is not bytes-like. Does nothing once closing.
+        Any thread may call it. Raises `TypeError` for anything that is not bytes-like. Once
+        closing, it drops the bytes, and logs a warning the first time.
         """
         self.__sender.write(data)
 
@@ -108,11 +109,7 @@ class SerialTransport(LineControl, asyncio.Transport):
 
     def flush(self) -> None:
         """Discard unsent output, as in pyserial-asyncio. To wait for it instead, use `drain()`."""
-        if not self._connection.life.state.stopped:
-            try:
-                self.__sender.discard()
-            except OSError as error:
-                self._connection.lost(error)
+        call_on_loop(self.loop, self._connection.discard_output)
 
     def can_write_eof(self) -> bool:
         """Return False: a serial line has no end of file."""

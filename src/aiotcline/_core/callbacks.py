@@ -4,21 +4,20 @@ import asyncio
 from collections.abc import Callable
 from typing import Literal, overload
 
+from .._system.asyncio_private import ReaderAccess
 from .._types.errors import LineError
-from .asyncio_private import ReaderAccess
 from .lifecycle import Lifecycle
 from .read_buffer import ReadBuffer
 
-Crashed = Callable[[Exception, str], None]
+Crashed = Callable[[BaseException, str], None]
 Plain = Literal["pause_writing", "resume_writing", "break_received", "input_flushed"]
 
 
 class Callbacks:
     """Holds the protocol. It calls nothing before `connection_made`, and catches what is raised."""
 
-    def __init__(self, protocol: asyncio.BaseProtocol, life: Lifecycle, crashed: Crashed) -> None:
+    def __init__(self, life: Lifecycle, crashed: Crashed) -> None:
         self._life, self._crashed = life, crashed
-        self.set_protocol(protocol)
 
     def set_protocol(self, protocol: asyncio.BaseProtocol) -> None:
         self.protocol = protocol
@@ -37,7 +36,7 @@ class Callbacks:
         try:
             if self._life.state.announced and (method := getattr(self.protocol, name, None)):
                 method(*args)
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
             self._crashed(error, name)
 
     def buffered(self) -> int:

@@ -1,24 +1,41 @@
 """The life of one open port, from `connection_made` to `connection_lost`."""
 
 import asyncio
+import contextlib
 import errno
+import os
+import sys
+import time
+import weakref
+from concurrent.futures import Future
 
 from .._drivers.common.interface import Driver
-from .._system.timers import Signal, clock_of, wait_shielded
-from .._system.workers import completion
+from .._system.asyncio_private import share_the_loop
+from .._system.timers import Signal, TimeSlice, clock_of
+from .._system.workers import Lane, call_on_loop, completion, runs_here
 from .._types import errors
 from .._types.capabilities import Support
 from .._types.errors import LineError, PortClosedError, PortLostError, copy_error, line_error
 from .callbacks import Callbacks
+from .closer import Closer
 from .echo import Echo
+from .keeper import keeper
 from .lifecycle import Event, Lifecycle, State, Step
+from .losses import LossReport, add_note
+from .read_buffer import ReadBuffer
 from .receiver import Receiver
 from .rs485 import Rs485Sender
 from .sender import Sender, Turn
 
 _REFUSALS = (errno.ENOTTY, errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EPIPE)
-_HURRY = 0.5  # Seconds of patience when the loop is shutting down, and the least for a release.
-_closers: set[asyncio.Task[None]] = set()  # The loop holds tasks only weakly.
+
+
+def closing_of(name: str) -> list[Future[None]]:
+    """Return the releases to wait for, if this process is still closing a port of that name."""
+    ports = (port for port in keeper.all() if isinstance(port, Connection))
+    return [
+        each.closer.released for each in ports if each.driver.name == name and each.is_closing()
+    ]
 
 
 class Connection:
@@ -28,23 +45,33 @@ class Connection:
         self, driver: Driver, protocol: asyncio.BaseProtocol, transport: asyncio.Transport
     ) -> None:
         self.driver, self.loop, self._now = driver, driver.loop, clock_of(driver.loop)
-        self._transport, self._announce = transport, True
+        self._transport, self._announce, self._process = weakref.ref(transport), True, os.getpid()
         self.life = life = Lifecycle()
-        self.callbacks = Callbacks(protocol, life, self.crashed)
+        self.callbacks = Callbacks(life, self.crashed)
         self.echo = Echo() if driver.settings.echo else None
         switched = driver.settings.rs485 and driver.capabilities.rs485 is Support.EMULATED
+        self._needs_loop = bool(switched or driver.needs_loop)
         sender = Rs485Sender if switched else Sender
         self.sender = sender(driver, life, self.callbacks, self, self.echo)
         self.receiver = Receiver(driver, life, self.callbacks, self, self.echo)
-        self.changed = Signal(self.loop)
-        self._unreported: LineError | None = None  # A loss of output that nobody has been told of.
+        self.closer = Closer(driver, life, self.sender, self)
+        self.changed, self.time_slice = Signal(self.loop), TimeSlice(self.loop)
+        self.left_open = True  # The program has neither closed the port nor seen it fail.
+        self._losses = LossReport()
         self._error: Exception | None = None  # For connection_lost.
         self._refusal: LineError = line_error(PortClosedError, driver.name, "the port is closed")
-        self._unfinished: list[tuple[Turn, LineError]] = []
-        self._last_drain: Turn | None = None
+        self._unfinished: list[tuple[Turn, LineError | None]] = []
         driver.start(self)
-        self.receiver.reroute()
+        self.set_protocol(protocol)
         self.sender.pump()
+        keeper.add(self)
+
+    def set_protocol(self, protocol: asyncio.BaseProtocol) -> None:
+        self.callbacks.set_protocol(protocol)
+        # A protocol's transport lives as long as it is open. A Port's lives as long as it is used.
+        self._keep = None if isinstance(protocol, ReadBuffer) else self._transport()
+        share_the_loop(protocol, self.time_slice.is_spent)
+        self.receiver.reroute()
 
     def start(self, announce: bool = True) -> None:
         """Without `announce`, another transport has already called `connection_made`."""
@@ -54,17 +81,13 @@ class Connection:
     def is_closing(self) -> bool:
         return self.life.state.closing
 
-    def take_unreported(self) -> LineError | None:
-        error, self._unreported = self._unreported, None
-        return error and copy_error(error)
-
     def was_lost(self) -> bool:
         return isinstance(self._refusal, PortLostError)
 
     def refusal(self) -> LineError:
         """Return the error for a call on a port that is closed or lost."""
         if self.was_lost():
-            self._unreported = None
+            self._losses.take()
         return copy_error(self._refusal)
 
     def explain(self, error: OSError) -> LineError | None:
@@ -96,9 +119,7 @@ class Connection:
     async def flush_input(self, quiet: float) -> None:
         self.receiver.set_discarding(True)
         try:
-            if self.callbacks.reader:
-                self.callbacks.reader.flush()
-            self.callbacks.call("input_flushed")
+            self._flush_readers()
             if not self.life.state.stopped:
                 await self.driver.discard_input()
             start = self._now()
@@ -110,147 +131,251 @@ class Connection:
         finally:
             self.receiver.set_discarding(False)
 
+    def _flush_readers(self) -> None:
+        if self.callbacks.reader:
+            self.callbacks.reader.flush()
+        self.callbacks.call("input_flushed")
+
+    def input_was_reset(self) -> None:
+        """Follow `serial.reset_input_buffer()` in our own layers."""
+        self.receiver.set_discarding(True)
+        self._flush_readers()
+        self.receiver.set_discarding(False)
+
+    def discard_output(self) -> None:
+        try:
+            if not self.life.state.stopped:
+                self.sender.discard()
+        except OSError as error:
+            self.lost(error)
+
+    def send_blocking(self) -> None:
+        """Hand over the outbox for `serial.flush()`, whose caller may be blocking the loop."""
+        while not self._needs_loop and self.sender.feed():
+            time.sleep(0.002)
+        if not self._needs_loop:
+            time.sleep(self.driver.line.drain_delay())
+
+    # The ways to end.
+
     def lost(self, cause: BaseException) -> None:
         if self.life.state.stopped:
             return
-        driver, line = self.driver, self.driver.line
-        reason = f"the port was lost: {errors.describe(cause)}"
+        line, reason = self.driver.line, f"the port was lost: {errors.describe(cause)}"
+        in_doubt = line.may_hold_output() or (line.undrained() and self.closer.last_drain)
         if unsent := self.sender.outbox.size:
             reason += f"; at least {unsent} bytes were not sent"
-        self._refusal = line_error(PortLostError, driver.name, reason, cause)
-        if unsent or line.may_hold_output() or (line.undrained() and self._last_drain):
-            self._unreported = self._refusal
-        self._stop(copy_error(self._refusal))
+        elif in_doubt:
+            reason += f"; up to {line.undrained()} bytes were not sent"
+        self._refusal = line_error(PortLostError, self.driver.name, reason, cause)
+        self._end(copy_error(self._refusal), self._refusal if unsent or in_doubt else None)
 
-    def crashed(self, error: Exception, callback: str) -> None:
-        context = {"transport": self._transport, "protocol": self.callbacks.protocol}
+    def crashed(self, error: BaseException, callback: str) -> None:
+        """Report an exception from the protocol, and end the connection with it."""
+        context = {"transport": self._transport(), "protocol": self.callbacks.protocol}
         message = f"Fatal error: protocol.{callback}() call failed."
         self.loop.call_exception_handler({"message": message, "exception": error, **context})
-        self._stop(error)
+        if not isinstance(error, Exception):  # A cancellation, which no future can be given.
+            error = line_error(LineError, self.driver.name, f"{callback}() was cancelled", error)
+        if not self.life.state.stopped:
+            self._end(error, self._loss("because the protocol raised an exception"))
 
     def close(self) -> None:
-        if not self.is_closing():
-            # Reading goes on, for XON and for a peer that reads only once it has been heard.
-            self.receiver.set_discarding(True)
-            self._handle(Event.END if self.sender.is_drained() else Event.CLOSE)
+        """Send what is queued, and then end the connection. Any thread may call this."""
+        if not sys.is_finalizing():  # By then, only a port inherited through a fork is open.
+            call_on_loop(self.loop, self._close)
+            self._after_closing()
 
     def abort(self) -> None:
-        if not self.life.state.stopped:
-            self.receiver.set_discarding(True)
-            self._stop(None)
+        call_on_loop(self.loop, self._abort)
+        self._after_closing()
+
+    def hurry(self) -> None:
+        """Close for a task that has been cancelled."""
+        self.close()
+        if runs_here(self.loop) and not self.life.state.stopped:
+            self.closer.hurry()
+
+    def end(self, loss: LineError | None) -> None:
+        """End a close's wait, with the output that it had to give up."""
+        self._end(loss and copy_error(loss), loss)
+
+    def dropped(self) -> None:
+        """Close because nothing refers to the transport any more."""
+        if self._process == os.getpid() and self.life.state is not State.CLOSED:
+            keeper.add(self)  # The collector may already have cleared its weak reference.
+            self.close()
+
+    async def aclose(self) -> None:
+        """Close, wait, and raise a loss of output that no caller has been told of."""
+        self.close()
+        with self._losses.awaited():
+            await self.wait_closed()
+            if error := self._losses.take():
+                raise error
+
+    async def leave(self, error: BaseException | None) -> None:
+        """Close at the end of a block that raised `error`. The port is free however this ends."""
+        try:
+            if not isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
+                await self.aclose()
+                return
+        except asyncio.CancelledError as cancellation:
+            await self.leave(cancellation)
+            raise
+        except OSError as failure:
+            if error is None:
+                raise
+            add_note(error, failure)
+            return
+        self.hurry()
+        with self._losses.awaited():
+            while self.life.state is not State.CLOSED and not (self.is_released() and self._away()):
+                with contextlib.suppress(asyncio.CancelledError):
+                    await self.wait_closed()
+            if loss := self._losses.take():
+                add_note(error, loss)
 
     async def wait_closed(self) -> None:
-        while self.life.state is not State.CLOSED:
+        while self.life.state is not State.CLOSED and not self._away():
             await self.changed.wait()
+        if not self.is_released():  # The caller is on another loop.
+            if self.is_closing() and not self.loop.is_running():
+                await Lane().run(self._close_without_loop)
+            await completion(self.closer.released)
 
-    def _stop(self, error: Exception | None) -> None:
+    def on_released(self) -> None:
+        self.receiver.deliver_held()
+        self._handle(Event.RELEASED)
+
+    def _away(self) -> bool:
+        return not runs_here(self.loop)
+
+    def _close(self) -> None:
+        with self.sender.lock:
+            if not self.is_closing():
+                # Reading goes on, for XON and for a peer that reads only once it has been heard.
+                self.receiver.set_discarding(True)
+                self._handle(Event.END if self.sender.is_drained() else Event.CLOSE)
+
+    def _abort(self) -> None:
         if not self.life.state.stopped:
-            self._error = error
-            self._handle(Event.END)
+            self.receiver.set_discarding(True)
+            self._end(None, None)
+
+    def _after_closing(self) -> None:
+        self.left_open = False
+        if self.loop.is_closed():
+            keeper.finish([self])
+
+    def _loss(self, why: str) -> LineError | None:
+        count = self.sender.unsent()
+        return errors.discarded(self.driver.name, count, why) if count else None
+
+    def _end(self, error: Exception | None, loss: LineError | None) -> None:
+        with self.sender.lock:
+            if not self.life.state.stopped:
+                self._error, self.left_open = error, self.left_open and self.is_closing()
+                self._losses.add(loss)
+                self._handle(Event.END)
+
+    # What the keeper calls, from its own thread.
+
+    def output_is_waiting(self) -> None:
+        if not self._needs_loop:
+            keeper.watch(self)
+
+    def is_released(self) -> bool:
+        return self.closer.released.done()
+
+    def progress(self) -> object:
+        """Return something that changes while waiting output moves, and is false if none waits."""
+        return self.sender.outbox.size and (self.driver.line.written, self.driver.line.wire_time())
+
+    def work_without_loop(self) -> None:
+        with self.sender.lock:
+            if self.loop.is_running():
+                return
+            if self.is_closing():
+                self.closer.step()
+                self._losses.log()
+            else:
+                with contextlib.suppress(OSError):  # The loop will meet it too, or the close will.
+                    self.sender.feed()
+
+    def outlive_loop(self) -> bool:
+        """Take a step towards closing, now that the program or the loop is ending. True if done."""
+        self.closer.program_is_ending()
+        if not self.is_closing():
+            reason = "the port was closed when its event loop ended"
+            self._refusal = line_error(PortClosedError, self.driver.name, reason)
+            call_on_loop(self.loop, self._close)
+        self.work_without_loop()
+        return self.is_released() or (self.loop.is_running() and self.closer.is_stuck())
+
+    def forget(self, why: str) -> None:
+        """Stop waiting for the close, and report what it has not sent."""
+        if self.loop.is_running():  # In a daemon thread, which the exit is about to end.
+            self._losses.add(None if self.life.state.stopped else self._loss(why))
+        else:
+            self._end(None, None if self.life.state.stopped else self._loss(why))
+            self._close_without_loop()
+            self._handle(Event.LOOP_GONE)
+        self._losses.log(even_if_awaited=True)
+
+    def _close_without_loop(self) -> None:
+        while not (self.is_released() or self.loop.is_running()):
+            self.work_without_loop()
+            time.sleep(0.002)
+
+    # The steps.
 
     def _handle(self, event: Event) -> None:
         for step in self.life.handle(event):
             match step:
                 case Step.ANNOUNCE:
-                    if self._announce:
-                        self.callbacks.call("connection_made", self._transport)
+                    if self._announce and (transport := self._transport()):
+                        self.callbacks.call("connection_made", transport)
                     self.sender.check_water()
                     self.receiver.release()
                 case Step.DRAIN:
-                    self._add_last_drain(self.driver.settings.close_timeout)
+                    self.closer.add_last_drain()
                 case Step.DISCARD:
                     self._discard()
                 case Step.SHUT_DOWN:
-                    self._start_closer()
+                    self.closer.start()
+                    self.output_is_waiting()
                 case Step.REPORT:
                     self._report()
-
-    def _add_last_drain(self, patience: float) -> None:
-        self._last_drain = self.sender.add_turn(lambda: self.driver.end_session(patience))
-
-    def _unsent(self) -> int:
-        try:
-            return self.sender.unsent()
-        except OSError:
-            return 0
+                case Step.FORGET:
+                    self.closer.forget()
+                    keeper.remove(self)
 
     def _discard(self) -> None:
-        in_driver = self._unsent()
+        in_driver = self.sender.unsent() - self.sender.outbox.size
+        drained = not self.driver.line.undrained() and not self.was_lost()
         for turn, count in self.sender.stop():
-            failure = copy_error(self._refusal)
-            if count + in_driver and isinstance(failure, PortClosedError):
+            failure: LineError | None = copy_error(self._refusal)
+            if count + in_driver and not self.was_lost():
                 name, why = self.driver.name, "when the port was closed"
                 failure = errors.discarded(name, count + in_driver, why, errors.AbortedError)
+            elif drained and not turn.action:
+                failure = None
             self._unfinished.append((turn, failure))
         self.receiver.reroute()
-        if self._last_drain:
-            self.sender.withdraw(self._last_drain)
+        if self.closer.last_drain:
+            self.sender.withdraw(self.closer.last_drain)
 
     def _report(self) -> None:
-        self.callbacks.call("connection_lost", self._error)
-        if self.callbacks.reader:
-            self.callbacks.reader.defer_error()
-        for turn, failure in self._unfinished:
-            if not turn.done.done():
-                turn.done.set_exception(failure)
-                if self.was_lost():
-                    self._unreported = None
-        self._unfinished.clear()
-        self.changed.wake()
-
-    def _start_closer(self, previous: asyncio.Task[None] | None = None) -> None:
-        if previous:
-            _closers.discard(previous)
-            if not previous.cancelled():  # Cancelled before its first step, it did nothing.
-                return
-        task = self.loop.create_task(self._shut_down(), name="aiotcline close")
-        _closers.add(task)
-        task.add_done_callback(self._start_closer)
-
-    async def _shut_down(self) -> None:
-        """Finish closing. This ignores cancellation, so that `asyncio.run` waits for it."""
-        driver = self.driver
-        patience = max(driver.settings.close_timeout, _HURRY)
+        keeper.remove(self)
         try:
-            await asyncio.sleep(0)  # An eager task would call the protocol from inside close().
-        except asyncio.CancelledError:
-            await self._send_the_rest(_HURRY)
-        else:
-            await self._send_the_rest(driver.settings.close_timeout)
-        await self.sender.wind_down(patience)
-        released = completion(driver.close(discard=driver.line.undrained() > 0))
-        await wait_shielded(released, patience)
-        if not released.done():
-            errors.logger.warning("%s: the system is still closing the stalled port", driver.name)
-        self.receiver.deliver_held()
-        self._handle(Event.RELEASED)
-
-    async def _send_the_rest(self, patience: float) -> None:
-        """Wait for the last drain, for as long as bytes keep moving."""
-        since, first = self._now(), True
-        while self._last_drain and not self.life.state.stopped:
-            done = self._last_drain.done
-            if done.cancelled():  # asyncio.run has cancelled every task, and that drain's too.
-                self._add_last_drain(_HURRY)
-            elif done.done():
-                if isinstance(failure := done.exception(), LineError):
-                    self._unreported = failure
-                self._stop(self._unreported)
-            else:
-                self._unsent()
-                since = self._now() if self.sender.is_acting() or first else since
-                if min(self.driver.line.still_for(), self._now() - since) > patience and not first:
-                    self._give_up(patience)
-                first = False
-            step = min(patience / 8, 0.1) + 0.001
-            if not self.life.state.stopped and await wait_shielded(self._last_drain.done, step):
-                patience = min(patience, _HURRY)
-
-    def _give_up(self, patience: float) -> None:
-        self.sender.note_drained()
-        count = self.sender.outbox.size + self._unsent()
-        # With no count, either the chip holds the last bytes or only a break was waiting.
-        if count or self.driver.line.undrained():
-            why = f"at close, because nothing had left for {patience:g} s"
-            self._unreported = errors.discarded(self.driver.name, count or 1, why)
-        self._stop(self._unreported and copy_error(self._unreported))
+            self.callbacks.call("connection_lost", self._error)
+        finally:
+            if self.callbacks.reader:
+                self.callbacks.reader.defer_error()
+            for turn, failure in self._unfinished:
+                if turn.settle(failure) and self.was_lost():
+                    self._losses.take()
+            self._unfinished.clear()
+            self._losses.log()
+            self.changed.wake()

@@ -35,6 +35,7 @@ class Event(enum.Enum):
     CLOSE = enum.auto()  # A close was asked for, and there may be output to wait for.
     END = enum.auto()  # An abort, a loss, a crash of the protocol, or the end of a close's wait.
     RELEASED = enum.auto()  # The device and its lock are free.
+    LOOP_GONE = enum.auto()  # They are, and the loop will never run to say so.
 
 
 class Step(enum.Enum):
@@ -45,6 +46,7 @@ class Step(enum.Enum):
     DISCARD = enum.auto()  # Stop both directions, and drop what is queued.
     SHUT_DOWN = enum.auto()  # Start the task that waits for that drain and releases the device.
     REPORT = enum.auto()  # Call `connection_lost`, and end every wait.
+    FORGET = enum.auto()  # Drop the tasks, and call nothing.
 
 
 _TRANSITIONS: dict[tuple[State, Event], tuple[State, tuple[Step, ...]]] = {
@@ -58,6 +60,8 @@ _TRANSITIONS: dict[tuple[State, Event], tuple[State, tuple[Step, ...]]] = {
     (State.OPEN, Event.END): (State.RELEASING, (Step.SHUT_DOWN, Step.DISCARD)),
     (State.CLOSING, Event.END): (State.RELEASING, (Step.DISCARD,)),
     (State.RELEASING, Event.RELEASED): (State.CLOSED, (Step.REPORT,)),
+    (State.RELEASING, Event.LOOP_GONE): (State.CLOSED, (Step.FORGET,)),
+    (State.NEW_RELEASING, Event.LOOP_GONE): (State.CLOSED, (Step.FORGET,)),
 }
 
 

@@ -7,6 +7,7 @@ Discarding moves the front to the end, so turns keep their order and need no ren
 """
 
 from collections import OrderedDict, deque
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from .._types.wire import FRAME, Chunk
@@ -35,6 +36,13 @@ class Outbox(Generic[T]):
     def remove_turn(self, turn: T) -> None:
         """Take a turn out, wherever it stands, if it is still there."""
         self._turns.pop(turn, None)
+
+    def move_back(self, movable: Callable[[T], bool]) -> None:
+        """Let bytes pass the `movable` turns, as far as the first turn that is not."""
+        fixed = (at for turn, at in self._turns.items() if not movable(turn))
+        limit = next(fixed, self._front + self.size)
+        for turn, at in self._turns.items():
+            self._turns[turn] = max(at, limit)
 
     def first_turn(self) -> T | None:
         return next(iter(self._turns), None)

@@ -1,6 +1,7 @@
 """The protocol behind a `Port`: a bounded buffer of input, and each way to take from it."""
 
 import asyncio
+import weakref
 from collections import deque
 
 from .._system.timers import Signal
@@ -17,6 +18,7 @@ class ReadBuffer(asyncio.Protocol):
         self._data = bytearray()
         # Small reads are sliced from a copy of the data's front, which is three times as fast.
         self._front, self._taken = b"", 0
+        self._searched = b"", 0  # A separator, and how much of the data cannot begin with it.
         self._skipping = False  # The data begins with the rest of an over-long line.
         self._paused, self._received = False, 0
         self._breaks: deque[int] = deque(maxlen=1024)  # Each is the count of bytes before it.
@@ -25,7 +27,7 @@ class ReadBuffer(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         assert isinstance(transport, asyncio.ReadTransport)
-        self._transport = transport
+        self._transport = weakref.proxy(transport)  # So that a dropped `Port` is collected.
 
     def data_received(self, data: bytes) -> None:
         self._data += data
@@ -56,8 +58,9 @@ class ReadBuffer(asyncio.Protocol):
         self.writable.wake()
 
     def buffered(self) -> int:
-        del self._data[: self._taken]
-        self._front, self._taken = b"", 0
+        if self._front or self._taken:
+            del self._data[: self._taken]
+            self._front, self._taken, self._searched = b"", 0, (b"", 0)
         return len(self._data)
 
     def take_some(self, most: int) -> bytes | None:
@@ -71,9 +74,10 @@ class ReadBuffer(asyncio.Protocol):
         return self._take(count) if self.buffered() >= count else None
 
     def take_until(self, separator: bytes) -> bytes | None:
-        size = self.buffered()
-        if (at := self._data.find(separator)) < 0:
-            at = size - len(separator) + 1  # The first place where it could yet begin.
+        size, (last, start) = self.buffered(), self._searched
+        if (at := self._data.find(separator, start if last == separator else 0)) < 0:
+            at = max(0, size - len(separator) + 1)  # The first place where it could yet begin.
+            self._searched = bytes(separator), at
             if at <= self._limit:
                 return None
         if at > self._limit:
@@ -113,7 +117,7 @@ class ReadBuffer(asyncio.Protocol):
             self._raise_mismatch()
         taken = bytes(self._data[:count])
         del self._data[:count]
-        self._skipping = False
+        self._skipping, self._searched = False, (b"", 0)
         if self._paused and len(self._data) <= self._limit:
             self._resume()
         if self._data and not self._paused:

@@ -99,7 +99,7 @@ class Receiver:
                 self._fill(protocol, item)
             else:
                 cast(Sink, protocol).data_received(item)
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
             self._held.clear()
             self._events.crashed(error, "data_received")
 

@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import time
 
 from .._system.timers import sleep, wait_shielded
+from .._system.workers import call_on_loop
 from .._types.settings import Rs485
 from .sender import Sender, Turn
 
@@ -25,7 +27,22 @@ class Rs485Sender(Sender):
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
         super().write(data)
-        self.pump()
+        call_on_loop(self._loop, self.pump)
+
+    def feed(self) -> bool:
+        if not self._life.state.closing:  # The loop may be back, and would switch RTS too.
+            return False
+        if not self._taken and self._has_data():
+            self._driver.serial.rts, self._taken = self._mode.rts_level_for_tx, True
+            time.sleep(self._mode.delay_before_tx)
+        return super().feed()
+
+    def wind_down_now(self) -> None:
+        if self._taken is not False:
+            if not self._line.undrained():
+                self._driver.serial.flush()
+                time.sleep(self._mode.delay_before_rx)
+            self._driver.serial.rts, self._taken = self._mode.rts_level_for_rx, False
 
     async def wind_down(self, patience: float) -> None:
         async def free() -> None:

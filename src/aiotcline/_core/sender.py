@@ -1,14 +1,17 @@
 """Moves the outbox into the driver, and runs each in-order operation when its turn comes."""
 
 import asyncio
+import contextlib
 import dataclasses
 import functools
+import threading
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
 from .._drivers.common.interface import Driver
 from .._system.timers import wait_shielded
-from .._types.errors import LineError, discarded
+from .._system.workers import call_on_loop
+from .._types.errors import LineError, discarded, logger
 from .._types.wire import Chunk
 from .callbacks import Callbacks
 from .echo import Echo
@@ -30,10 +33,17 @@ class Turn:
     transmits: bool = False  # It waits while output is suspended.
     acting: bool = False
 
+    def settle(self, error: BaseException | None) -> bool:
+        """End the caller's wait. Return False if it has already ended."""
+        if waiting := not self.done.done():
+            self.done.set_exception(error) if error else self.done.set_result(None)
+        return waiting
+
 
 class Owner(Protocol):
     def lost(self, cause: BaseException) -> None: ...
     def explain(self, error: OSError) -> LineError | None: ...
+    def output_is_waiting(self) -> None: ...
 
 
 class Sender:
@@ -44,6 +54,7 @@ class Sender:
     ) -> None:
         self._driver, self._life, self._callbacks, self._owner = driver, life, callbacks, owner
         self._loop, self._line, self._echo = driver.loop, driver.line, echo
+        self.lock = threading.RLock()  # The keeper and the user's threads come here too.
         self.outbox: Outbox[Turn] = Outbox()
         self.low_water, self.high_water = _HIGH_WATER // 4, _HIGH_WATER
         self.protocol_paused = False
@@ -52,7 +63,8 @@ class Sender:
         self._timer: asyncio.TimerHandle | None = None
         self._flow: list[bytes] = []  # STOP and START, not yet offered to the driver,
         self._urgent = b""  # and those that it left to an ordinary write.
-        self._suspended = False
+        self._suspended = self._warned = False
+        self._watched_at = 0  # What had been written when the keeper was last asked to watch.
         # What pump() last worked out, kept so that a write need not ask again:
         self._direct = False  # it can go straight to the driver,
         self._waiting = False  # or it need only be queued, since something will call pump().
@@ -60,21 +72,28 @@ class Sender:
     def write(self, data: bytes | bytearray | memoryview) -> None:
         if type(data) is not bytes:
             data = snapshot(data)
-        if self._direct:
-            try:
-                count = self._driver.write(data)
-            except OSError:
-                count = 0  # pump() tries again, and deals with the error.
-            if count == len(data):
+        with self.lock:
+            if self._direct:
+                try:
+                    count = self._driver.write(data)
+                except OSError:
+                    count = 0  # pump() tries again, and deals with the error.
+                if count == len(data):
+                    return
+                data, self._direct = memoryview(data)[count:], False
+            elif not data or self._life.state.closing:
+                self._drop(data)
                 return
-            data = memoryview(data)[count:]
-        elif not data or self._life.state.closing:
-            return
-        self.outbox.append(data)
-        if not self._waiting:
-            self.pump()
-        elif not self.protocol_paused and self.outbox.size > self.high_water:
-            self.check_water()
+            self.outbox.append(data)
+            full = not self.protocol_paused and self.outbox.size > self.high_water
+            if full or not self._waiting:
+                self._waiting = True
+                call_on_loop(self._loop, self.pump)
+
+    def _drop(self, data: bytes) -> None:
+        if data and not self._warned:
+            self._warned, name = True, self._driver.name
+            logger.warning("%s: dropped %d bytes written after the close or loss", name, len(data))
 
     def inherit(self, chunks: list[bytes], low: int, high: int, paused: bool) -> None:
         """Carry on from another transport's write buffer."""
@@ -105,7 +124,8 @@ class Sender:
         turn = Turn(self._loop.create_future(), action, transmits)
         if not self.outbox.size:
             self.note_drained()  # So that a flush does not blame it for bytes long gone.
-        self.outbox.add_turn(turn)
+        with self.lock:
+            self.outbox.add_turn(turn)
         if not self._waiting:
             self.pump()
         return turn
@@ -115,8 +135,9 @@ class Sender:
         if turn.done.done() and not turn.done.cancelled():
             turn.done.exception()  # A caller that was cancelled just then has not seen it.
             return
-        turn.done.cancel()
-        self._remove(turn)
+        with contextlib.suppress(RuntimeError):  # The loop may have been closed.
+            turn.done.cancel()
+            self._remove(turn)
         self.pump()
 
     def set_suspended(self, on: bool) -> None:
@@ -129,19 +150,24 @@ class Sender:
         self.pump()
 
     def unsent(self) -> int:
-        self._driver.check_queue()
-        return self._line.unsent()
+        """Return how many bytes have yet to leave, from the outbox and from the driver."""
+        try:
+            self._driver.check_queue()
+        except OSError:
+            return self.outbox.size
+        return self.outbox.size + self._line.unsent()
 
     def is_acting(self) -> bool:
         return self._turn is not None and self._turn.acting
 
     def discard(self) -> None:
-        in_driver = self._driver.discard_output()
+        with self.lock:
+            in_driver, losses = self._driver.discard_output(), self.outbox.discard()
         if self._echo:
             self._echo.retract(in_driver)
-        for turn, count in self.outbox.discard():
+        for turn, count in losses:
             if count + in_driver and not turn.acting:
-                _settle(turn, discarded(self._driver.name, count + in_driver, "by a flush"))
+                turn.settle(discarded(self._driver.name, count + in_driver, "by a flush"))
                 self._remove(turn)
         self.pump()
 
@@ -149,7 +175,7 @@ class Sender:
         """Stop for good. Return the unfinished turns, each with the bytes lost ahead of it."""
         self._direct, self._waiting = False, True
         self._wait_for(None)
-        if self.task:
+        if self.task and not self._loop.is_closed():
             self.task.cancel()
         return self.outbox.discard()
 
@@ -157,6 +183,22 @@ class Sender:
         """After `stop()`, wait for the line to be left idle. This ignores cancellation."""
         if self.task:
             await wait_shielded(self.task, patience)
+
+    def wind_down_now(self) -> None:
+        """Do the same with no loop."""
+
+    def pass_drains(self) -> None:
+        """Let bytes overtake the drains, which only the loop could run, but not a break."""
+        self.outbox.move_back(lambda turn: turn.action is None)
+
+    def feed(self) -> bool:
+        """Hand over what the driver will take now, with no loop. Return whether more is ready."""
+        with self.lock:
+            before = None
+            while before != self.outbox.size and not self.is_acting() and self._has_data():
+                before = self.outbox.size
+                self._send_data()
+            return before is not None and self._has_data()
 
     def check_water(self) -> None:
         size = self.outbox.size
@@ -166,22 +208,28 @@ class Sender:
             self._callbacks.call("pause_writing" if self.protocol_paused else "resume_writing")
 
     def pump(self) -> None:
-        if self._life.state.stopped:
-            return
-        try:
-            self._wait_for(self._advance())
-        except OSError as error:
-            self._owner.lost(error)
-            return
-        outbox = self.outbox
-        self._waiting = bool(outbox.size or self.task or self._urgent or outbox.first_turn())
-        self._direct = not (self._waiting or self._must_queue())
+        """Do whatever can be done now, and arrange to be called when more can."""
+        with self.lock:
+            if self._life.state.stopped or self._loop.is_closed():
+                self._direct = False
+                return
+            try:
+                self._wait_for(self._advance())
+            except OSError as error:
+                self._owner.lost(error)
+                return
+            outbox = self.outbox
+            self._waiting = bool(outbox.size or self.task or self._urgent or outbox.first_turn())
+            self._direct = not (self._waiting or self._must_queue())
+            if outbox.size and self._watched_at != self._line.written:
+                self._watched_at = self._line.written
+                self._owner.output_is_waiting()
         self.check_water()
 
     def _must_queue(self) -> bool:
         """Whether a write needs more than the driver's `write`, even with nothing ahead of it."""
         held = self._suspended or self._driver.peer_stopped or self._line.profile.paced
-        return held or self._life.state.closing or self._echo is not None
+        return held or self._life.state.closing or self._driver.needs_loop or bool(self._echo)
 
     def _advance(self) -> float | None:
         """Return what to wait for: a delay, 0 for room in the driver, or None for neither."""
@@ -255,11 +303,11 @@ class Sender:
                 await turn.action()
         except OSError as error:
             if failure := self._owner.explain(error):
-                _settle(turn, failure)
+                turn.settle(failure)
         except Exception as error:
-            _settle(turn, error)
+            turn.settle(error)
         else:
-            _settle(turn, None)
+            turn.settle(None)
 
     def _turn_ended(self, turn: Turn, task: asyncio.Task[None]) -> None:
         self.task = self._turn = None
@@ -282,8 +330,3 @@ def snapshot(data: bytes | bytearray | memoryview) -> bytes:
     except TypeError:
         hint = "; encode it first" if isinstance(data, str) else ""
         raise TypeError(f"data must be bytes-like, not {type(data).__name__}{hint}") from None
-
-
-def _settle(turn: Turn, error: BaseException | None) -> None:
-    if not turn.done.done():
-        turn.done.set_exception(error) if error else turn.done.set_result(None)

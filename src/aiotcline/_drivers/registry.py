@@ -22,7 +22,7 @@ from .common.serial_proxy import SerialProxy
 from .remote.rfc2217 import Rfc2217Driver
 from .remote.tcp import TcpDriver
 from .threaded import driver as threaded
-from .virtual.driver import VirtualDriver, released
+from .virtual.driver import VirtualDriver
 
 _NATIVE = {"socket": TcpDriver, "rfc2217": Rfc2217Driver}
 _CLEAN_UP = 0.25  # A cancelled open waits this long for its port to close, so a retry can have it.
@@ -40,8 +40,6 @@ async def open_driver(loop: asyncio.AbstractEventLoop, name: str, settings: Sett
         if scheme in _NATIVE:
             return await _NATIVE[scheme](loop, name, settings).open()
         if scheme == "virtual":
-            if not settings.exclusive:
-                await released(name)
             return VirtualDriver(loop, name, settings)
         return await _open_with_pyserial(loop, name, settings)
     except LineError:

@@ -48,7 +48,10 @@ class Signal:
     def wake(self) -> None:
         for waiter in self._waiters:
             if not waiter.done():
-                waiter.set_result(None)
+                try:
+                    waiter.set_result(None)
+                except RuntimeError:  # The loop has been closed.
+                    return
 
     async def wait(self, timeout: float | None = None) -> None:
         waiter = self._loop.create_future()
@@ -80,3 +83,25 @@ class Backoff:
         if level != self._level:
             self._level, self._since = level, self._now()
         return min(max(estimate, (self._now() - self._since) / 16, 0.001), 1.0)
+
+
+class TimeSlice:
+    """Tells a task that never has to wait when it should let the loop run others.
+
+    It says so only if the loop has not turned for a millisecond, so that calls which follow one
+    another closely are not separated.
+    """
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self.end = 0.0  # By `perf_counter`.
+        self._loop, self._turned = loop, True
+
+    def is_spent(self) -> bool:
+        if (now := time.perf_counter()) < self.end:
+            return False
+        self.end = now + 0.001
+        if not self._turned or self._loop.is_closed():
+            return True
+        self._turned = False
+        self._loop.call_soon(setattr, self, "_turned", True)
+        return False

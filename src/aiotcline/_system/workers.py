@@ -7,6 +7,7 @@ and it joins its threads at exit, so one stalled port would hang the process.
 import asyncio
 import contextlib
 import os
+import sys
 import threading
 import time
 from collections import deque
@@ -36,19 +37,24 @@ class _Pool:
         self._began: dict[int, float] = {}
         self._watched = False
 
-    def start(self, job: _Job) -> None:
+    def start(self, job: _Job) -> bool:
+        """Queue a job, or return False if there is no thread to be had for it."""
+        if sys.is_finalizing():  # Other threads no longer run, and starting one would hang.
+            return False
         with self._ready:
-            self._jobs.append(job)
-            if len(self._jobs) <= self._idle:
+            if len(self._jobs) < self._idle:
                 self._ready.notify()
-                return
-            long_ago = time.monotonic() - _LONG
-            if self._threads - sum(at < long_ago for at in self._began.values()) < _FEW:
-                self._threads += _spawn(self._work)  # If it fails, the job waits for another.
-            elif not self._watched:
-                self._watched = _spawn(self._watch)
-            if not self._threads:
-                raise RuntimeError("can't start new thread")
+            else:
+                long_ago = time.monotonic() - _LONG
+                live = self._threads - sum(at < long_ago for at in self._began.values())
+                if live >= _FEW:
+                    self._watched = self._watched or _spawn(self._watch)
+                elif _spawn(self._work):
+                    self._threads += 1
+                elif not live:
+                    return False
+            self._jobs.append(job)
+            return True
 
     def _work(self) -> None:
         while job := self._next():
@@ -103,10 +109,15 @@ class Lane:
         self._executor = executor
         self._lock = threading.Lock()
         self._jobs: deque[tuple[Future[Any], Callable[[], Any]]] = deque()
+        self._queued: Future[None] | None = None  # Our place in the executor.
+        self._stop: threading.Event | None = None
         self.busy = False  # A call is running or waiting.
 
-    def submit(self, call: Callable[[], T]) -> Future[T]:
-        """Queue a call. It needs no event loop, and any thread may do it."""
+    def submit(self, call: Callable[[], T], *, must_run: bool = False) -> Future[T]:
+        """Queue a call, from any thread.
+
+        With no thread to be had it fails with `RuntimeError`, or if it `must_run` is made here.
+        """
         future: Future[T] = Future()
         with self._lock:
             while self._jobs and self._jobs[-1][0].cancelled():
@@ -115,7 +126,10 @@ class Lane:
             if self.busy:
                 return future
             self.busy = True
-        self._start()
+        if not self._start():
+            if not must_run:
+                future.set_exception(RuntimeError("can't start new thread"))
+            self._work()
         return future
 
     async def run(self, call: Callable[[], T], stop: threading.Event | None = None) -> T:
@@ -123,19 +137,32 @@ class Lane:
 
         With `stop`, cancelling a call that has begun sets that event and waits for its end.
         """
+        self._stop = stop or self._stop
         return await finish(self.submit(call), stop)
 
-    def _start(self) -> None:
+    def interrupt(self) -> None:
+        """Set the `stop` of the latest call, whose caller's loop may no longer run."""
+        if self._stop:
+            self._stop.set()
+
+    def leave_executor(self) -> None:
+        """Use our own threads from now on, for the calls that are waiting too."""
+        self._executor = None
+        if self._queued:
+            self._queued.cancel()
+
+    def _start(self) -> bool:
         if self._executor:
             # A port must still close after its executor has been shut down.
             with contextlib.suppress(RuntimeError):
-                self._executor.submit(self._work).add_done_callback(self._rescue)
-                return
-        _pool.start(self._work)
+                self._queued = self._executor.submit(self._work)
+                self._queued.add_done_callback(self._rescue)
+                return True
+        return _pool.start(self._work)
 
-    def _rescue(self, started: Future[None]) -> None:
-        if started.cancelled():
-            _pool.start(self._work)
+    def _rescue(self, queued: Future[None]) -> None:
+        if queued.cancelled() and not _pool.start(self._work):
+            self._work()
 
     def _work(self) -> None:
         more = True
@@ -143,7 +170,7 @@ class Lane:
             with self._lock:
                 future, call = self._jobs.popleft()
             result = error = None
-            if wanted := future.set_running_or_notify_cancel():
+            if wanted := not future.done() and future.set_running_or_notify_cancel():
                 try:
                     result = call()
                 except BaseException as failure:
@@ -159,12 +186,23 @@ class Lane:
 def after(lanes: Sequence[Lane], call: Callable[[], None]) -> Future[None]:
     """Make a last call when every lane has finished its work, with no thread to wait for it."""
     first, *rest = lanes
+    first.interrupt()
     if not rest:
-        return first.submit(call)
+        return first.submit(call, must_run=True)
     if not first.busy:
         return after(rest, call)
     done: Future[None] = Future()
-    first.submit(lambda: after(rest, call).add_done_callback(lambda _: done.set_result(None)))
+
+    def go_on() -> None:
+        after(rest, call).add_done_callback(lambda _: done.set_result(None))
+
+    first.submit(go_on, must_run=True)
+    return done
+
+
+def finished() -> Future[None]:
+    """Return the future of a job that needed no worker."""
+    (done := Future[None]()).set_result(None)
     return done
 
 
@@ -198,6 +236,22 @@ def post(loop: asyncio.AbstractEventLoop, callback: Callable[..., object], *args
     """Call back on the loop from a worker, which may have outlived it."""
     with contextlib.suppress(RuntimeError):
         loop.call_soon_threadsafe(callback, *args)
+
+
+def runs_here(loop: asyncio.AbstractEventLoop) -> bool:
+    """Return whether this code was called by that loop."""
+    try:
+        return asyncio.get_running_loop() is loop
+    except RuntimeError:
+        return False
+
+
+def call_on_loop(loop: asyncio.AbstractEventLoop, callback: Callable[[], object]) -> None:
+    """Call back now, or soon if the loop is running in another thread."""
+    if runs_here(loop) or not loop.is_running():
+        callback()
+    else:
+        post(loop, callback)
 
 
 def hold(duration: float, stop: threading.Event) -> None:

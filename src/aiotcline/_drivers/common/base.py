@@ -1,13 +1,14 @@
 """The part of the interface that every driver fills in the same way."""
 
+import abc
 import asyncio
-import threading
 from collections.abc import Callable
 
 from ..._system.timers import Backoff, Signal, clock_of
-from ..._system.workers import post
+from ..._system.workers import Lane, call_on_loop
 from ..._types.capabilities import Capabilities, Support
 from ..._types.settings import Settings
+from . import pyserial_private
 from .interface import Driver, Events, Sink
 from .line_model import LineModel, Profile
 
@@ -33,19 +34,48 @@ class BaseDriver(Driver):
         self.now = clock_of(loop)
         self.line = LineModel(self.now, Profile(settings.char_time))
         self.changed = Signal(loop)  # Wakes whatever waits for the device.
-        self._thread = threading.get_ident()
+        self._lanes: list[Lane] = []
 
     @property
     def connected(self) -> bool:
         return hasattr(self, "events")
 
     def start(self, events: Events) -> None:
+        """Also make the `serial` object's calls reach the layers above the driver."""
         self.events = events
+
+        def reset_input() -> None:
+            self.call_on_loop(self.purge_input) if self.needs_loop else self.purge_input()
+            self.call_on_loop(events.input_was_reset)
+
+        def flush() -> None:
+            events.send_blocking()
+            type(self.serial).flush(self.serial)
+
+        pyserial_private.replace_steps(
+            self.serial,
+            close=events.close,  # Its own would free the descriptor under the transport.
+            reset_input=reset_input,
+            reset_output=lambda: self.call_on_loop(events.discard_output),
+            flush=flush,
+        )
+
+    @abc.abstractmethod
+    def purge_input(self) -> None:
+        """Drop received input for `serial.reset_input_buffer()`, which cannot await."""
+
+    def new_lane(self) -> Lane:
+        self._lanes.append(lane := Lane(self.settings.executor))
+        return lane
+
+    def leave_executor(self) -> None:
+        for lane in self._lanes:
+            lane.leave_executor()
 
     def deliver(self, data: bytes) -> None:
         try:
             self.sink.data_received(data)
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
             self.events.crashed(error, "data_received")
 
     async def drain(self) -> None:
@@ -57,15 +87,5 @@ class BaseDriver(Driver):
             await self.changed.wait(min(left, 0.25) or backoff.delay(line.queued()))
             self.check_queue()
 
-    def serial_closed(self) -> None:
-        """Stand in for `serial.close()`, which would free the descriptor under the transport."""
-        if self.loop.is_closed():
-            type(self.serial).close(self.serial)
-        else:
-            post(self.loop, self.events.close)
-
     def call_on_loop(self, callback: Callable[[], object]) -> None:
-        if threading.get_ident() == self._thread:
-            callback()
-        else:
-            post(self.loop, callback)
+        call_on_loop(self.loop, callback)

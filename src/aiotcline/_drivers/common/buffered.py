@@ -4,6 +4,7 @@ import abc
 import asyncio
 import errno
 
+from ..._system.workers import runs_here
 from ..._types.settings import Settings
 from ..._types.wire import Chunk
 from .base import BaseDriver
@@ -56,16 +57,20 @@ class BufferedDriver(BaseDriver):
         if data:
             self.deliver(data)
 
+    def purge_input(self) -> None:
+        self.inbox.clear()
+        self.set_receiving(True)
+
     def fail(self, error: BaseException) -> None:
         """Lose the port, after the input that came first."""
         if not self.failure:
-            self.failure = error if isinstance(error, OSError) else OSError(errno.EIO, str(error))
+            self.failure = as_os_error(error)
             self.report_soon()
 
     def report_soon(self) -> None:
         """Tell the transport soon of whatever has changed."""
         self.changed.wake()
-        if self.connected and not self._report_due:
+        if self.connected and not (self._report_due or self.loop.is_closed()):
             self._report_due = True
             self.loop.call_soon(self._report)
 
@@ -80,7 +85,7 @@ class BufferedDriver(BaseDriver):
 
     def check(self) -> None:
         if self.failure:
-            if self.inbox and self.connected:
+            if self.inbox and self.connected and runs_here(self.loop):
                 self.deliver_inbox()
             raise self.failure.with_traceback(None)
 
@@ -96,3 +101,7 @@ class BufferedDriver(BaseDriver):
 
     def input_waiting(self) -> int:
         return len(self.inbox)
+
+
+def as_os_error(error: BaseException) -> OSError:
+    return error if isinstance(error, OSError) else OSError(errno.EIO, str(error))

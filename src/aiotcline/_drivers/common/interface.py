@@ -26,15 +26,17 @@ class Sink(Protocol):
 
 
 class Events(Protocol):
-    """What a driver tells the connection, always on the loop."""
+    """What a driver tells the connection: on the loop, but for `close` and `send_blocking`."""
 
     def writable(self) -> None: ...
     def break_received(self) -> None: ...
     def modem_changed(self) -> None: ...
     def lost(self, cause: BaseException) -> None: ...
-    def crashed(self, error: Exception, callback: str) -> None: ...
+    def crashed(self, error: BaseException, callback: str) -> None: ...
     def close(self) -> None: ...
-    def is_closing(self) -> bool: ...
+    def input_was_reset(self) -> None: ...
+    def discard_output(self) -> None: ...
+    def send_blocking(self) -> None: ...
     async def wait_closed(self) -> None: ...
 
 
@@ -47,6 +49,7 @@ class Driver(abc.ABC):
     serial: SerialBase
     capabilities: Capabilities
     line: LineModel
+    needs_loop = False  # No other thread may write, until `work_without_loop` has been called.
     peer_stopped = False  # The peer has sent XOFF, and the device will not act on it.
     modem_poll: float | None = None
     """How often to look at the modem lines, if `events.modem_changed()` cannot be relied on."""
@@ -116,6 +119,12 @@ class Driver(abc.ABC):
 
     async def end_session(self, patience: float) -> None:
         """End the conversation after the last drain of a close, within `patience` seconds."""
+
+    def work_without_loop(self) -> None:
+        """Do the loop's part of a close, as far as it has come due. Input is dropped."""
+
+    def leave_executor(self) -> None:
+        """Stop waiting for the user's executor, which a close must not depend on."""
 
     def extra_info(self, name: str) -> object:
         return self.serial if name == "serial" else None

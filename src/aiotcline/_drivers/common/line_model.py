@@ -39,7 +39,7 @@ class LineModel:
     """The output of one device, from the driver's `write` to the last stop bit."""
 
     def __init__(self, now: Clock, profile: Profile) -> None:
-        self.profile, self._now = profile, now
+        self.profile, self.now = profile, now
         self.written = 0
         """How many bytes the driver has taken."""
         self.drained = 0
@@ -59,13 +59,13 @@ class LineModel:
     def add(self, count: int) -> None:
         self.written += count
         if self.profile.real_baud:
-            self._due = max(self._due, self._now()) + count * self.profile.char_time
+            self._due = max(self._due, self.now()) + count * self.profile.char_time
 
     def observe(self, queued: int, idle: bool = False) -> None:
         self._dequeued = self.written - queued
         self._idle_at = self.written if idle else -1
         if (profile := self.profile).timed:
-            now = self._now()
+            now = self.now()
             if queued < self._stalled_at:  # The stall is over, and the chip's FIFO is full.
                 self._due = max(self._due, now + (queued + profile.fifo) * profile.char_time)
                 self._stalled_at = 0
@@ -89,11 +89,11 @@ class LineModel:
         return min(self._backlog(), self.undrained())  # cdc-acm overcounts.
 
     def limit_unsent(self, most: int) -> None:
-        self._due = min(self._due, self._now() + most * self.profile.char_time)
+        self._due = min(self._due, self.now() + most * self.profile.char_time)
 
     def wire_time(self) -> float:
         """Return the seconds until the last byte can have left."""
-        return max(0.0, self._due - self._now())
+        return max(0.0, self._due - self.now())
 
     def drain_delay(self) -> float:
         """Return how long a drain must still wait by the clock, whatever the device says."""
@@ -102,11 +102,11 @@ class LineModel:
     def may_hold_output(self) -> bool:
         if self.is_idle() or not self.undrained():
             return False
-        return self.profile.can_stall or self._now() < self._due
+        return self.profile.can_stall or self.now() < self._due
 
     def still_for(self) -> float:
         """Return for how long nothing can have left, going by the progress seen. 0 means moving."""
-        now, profile = self._now(), self.profile
+        now, profile = self.now(), self.profile
         if (departed := self.written - self.unsent()) != self._departed:
             self._departed, self._moved = departed, now
         unseen = 1 if profile.timed else profile.fifo  # No count shows a FIFO emptying.
@@ -134,7 +134,7 @@ class LineModel:
 
     def _window(self) -> int:
         # A device may be faster than its baud rate, so count what it took in the last 100 ms too.
-        if (now := self._now()) > self._burst_start + _WINDOW:
+        if (now := self.now()) > self._burst_start + _WINDOW:
             self._burst_start, self._before_burst = now, self.written
         burst = 0 if self.profile.timed else self.written - self._before_burst
         return max(FRAME, int(_WINDOW / self.profile.char_time), burst // 2)

@@ -13,7 +13,10 @@ _STEPS = {
     "configure": ["_reconfigure_port"],
     "modem": ["_update_dtr_state", "_update_rts_state"],
     "set_break": ["_update_break_state"],
-    "flush": ["_reset_input_buffer", "reset_input_buffer"],
+    "first_reset": ["_reset_input_buffer", "reset_input_buffer"],  # The one in open().
+    "reset_input": ["reset_input_buffer"],
+    "reset_output": ["reset_output_buffer"],
+    "flush": ["flush"],
     "close": ["close"],
 }
 
@@ -22,6 +25,11 @@ def replace_steps(port: SerialBase, **steps: Callable[[], object]) -> None:
     for step, function in steps.items():
         for name in _STEPS[step]:
             setattr(port, name, lambda *_, call=function, **__: call())
+
+
+def own_step(port: SerialBase, step: str) -> None:
+    """Take a step as the instance's class does, if it can, whatever has replaced it."""
+    getattr(type(port), _STEPS[step][-1], lambda _: None)(port)
 
 
 def restore_steps(port: SerialBase) -> None:

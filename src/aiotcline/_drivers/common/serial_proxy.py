@@ -34,12 +34,9 @@ class SerialProxy(SerialBase):
     write = read
 
     def reset_input_buffer(self) -> None:
-        if self.driver:
-            self.driver.call_on_loop(self.driver.purge_now)
+        """Do nothing until a transport has taken this object over."""
 
-    def reset_output_buffer(self) -> None:
-        if self.driver:
-            self.driver.call_on_loop(self.driver.discard_output)
+    reset_output_buffer = reset_input_buffer
 
     def _lines(self) -> ModemLines:
         return self.driver.lines_now() if self.driver else ModemLines()
@@ -61,6 +58,8 @@ class SerialProxy(SerialBase):
 class ProxiedDriver(BaseDriver):
     """A driver behind a `SerialProxy`, which cannot await, and so needs these plain methods."""
 
+    needs_loop = True
+
     def open_proxy(self, proxy: SerialProxy | None = None) -> None:
         if proxy is None:
             proxy = SerialProxy()
@@ -70,7 +69,8 @@ class ProxiedDriver(BaseDriver):
 
         def configure() -> None:
             settings = pyserial_private.settings_of(proxy, self.settings)
-            self.call_on_loop(lambda: self.apply_now(settings))
+            if settings != self.settings:  # A timeout is no business of the line's.
+                self.call_on_loop(lambda: self.apply_now(settings))
 
         def set_lines() -> None:
             levels = {"dtr": bool(proxy.dtr), "rts": bool(proxy.rts)}
@@ -83,7 +83,7 @@ class ProxiedDriver(BaseDriver):
             self.call_on_loop(lambda: self.set_break_now(on))
 
         steps = {"configure": configure, "modem": set_lines, "set_break": set_break}
-        pyserial_private.replace_steps(proxy, close=self.serial_closed, **steps)
+        pyserial_private.replace_steps(proxy, **steps)
 
     def close_proxy(self) -> None:
         pyserial_private.restore_steps(self.serial)
@@ -105,6 +105,3 @@ class ProxiedDriver(BaseDriver):
 
     def lines_now(self) -> ModemLines:
         return ModemLines(dtr=bool(self.serial.dtr), rts=bool(self.serial.rts))
-
-    def purge_now(self) -> None:
-        """Discard input, without waiting for an answer."""

@@ -69,7 +69,7 @@ class Rfc2217Driver(Session):
         except OSError as error:
             raise self.opening_error(error) from error
         if settings.flush_on_open:
-            super().purge_now()
+            super().purge_input()
 
     def _obeyed(self, answers: Answers) -> bool:
         # Only that an answer came: ser2net 4.3 answers "break off" with "break on".
@@ -96,12 +96,17 @@ class Rfc2217Driver(Session):
 
     def can_write(self) -> bool:
         self._checkpoints = [each for each in self._checkpoints if each.rates_due]
-        return len(self._checkpoints) < 2 and super().can_write()
+        keeping_up = len(self._checkpoints) < 2 or self.is_detached()
+        return keeping_up and super().can_write()
 
     def start_write(self, data: bytes) -> None:
         self.transmit(telnet.escape(data))
         paced, char_time = self.line.profile.paced, self.settings.char_time
-        if paced and self.line.written - self._checked >= max(512, 0.25 / char_time):
+        if (
+            paced
+            and not self.is_detached()
+            and self.line.written - self._checked >= max(512, 0.25 / char_time)
+        ):
             # The clock cannot see a stalled server, so now and then ask whether it is keeping up.
             self._checked = self.line.written
             self._checkpoints.append(self.send())
@@ -146,8 +151,8 @@ class Rfc2217Driver(Session):
         self.deliver_inbox()
         await self.ask(*[_PURGE_INPUT] * (not self.settings.echo))
 
-    def purge_now(self) -> None:
-        super().purge_now()
+    def purge_input(self) -> None:
+        super().purge_input()
         self.send(_PURGE_INPUT)
 
     async def configure(self, settings: Settings) -> None:

@@ -144,7 +144,8 @@ class Session(TcpDriver):
     def _watch(self) -> None:
         if self._watchdog:
             self._watchdog.cancel()
-        if (self._exchanges or not self._agreed) and not (self.failure or self._hung_up):
+        over = self.failure or self._hung_up or self.loop.is_closed()
+        if (self._exchanges or not self._agreed) and not over:
             # Unpaced output may keep the server from seeing a command.
             delay = self.address.timeout + self.line.wire_time() * (not self.line.profile.paced)
             self._watchdog = self.loop.call_later(delay, self._late, self._reads)

@@ -15,8 +15,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 from urllib.parse import parse_qsl, urlsplit
 
+from ..._system.asyncio_private import abort_now
 from ..._system.timers import wait_shielded
-from ..._system.workers import Lane, completion
+from ..._system.workers import Lane, completion, finished
 from ..._types.capabilities import Support
 from ..._types.errors import LineError, describe, line_error, refused
 from ..._types.settings import Settings, seconds
@@ -24,6 +25,7 @@ from ..common.base import IN_SOFTWARE
 from ..common.buffered import BufferedDriver
 from ..common.line_model import Profile
 from ..common.serial_proxy import ProxiedDriver
+from .detached import DetachedLink
 
 _BUFFER = 16 * 1024  # What the socket holds is beyond a flush, so it is kept small.
 _QUIET = 0.5  # A server that neither speaks nor closes for this long is taken to be done.
@@ -69,6 +71,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         self._full = self._receiving = False
         self._hung_up = self._peer_hung_up = False
         self._reads = 0
+        self._tail = b""  # The end of what was written, which the loop's transport may still hold.
         self._released: Future[None] = Future()
 
     async def open(self) -> Self:
@@ -162,6 +165,8 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         self._link.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        if self.is_detached():
+            return
         if exc:  # A failed write ends reading too, perhaps ahead of the server's last words.
             with contextlib.suppress(OSError):
                 most = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
@@ -176,7 +181,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
 
     def set_receiving(self, on: bool) -> None:
         on = on or self._peer_hung_up
-        if on != self._receiving and not self._link.is_closing():
+        if on != self._receiving and not self._link.is_closing() and self.loop.is_running():
             self._receiving = on
             self._link.resume_reading() if on else self._link.pause_reading()
 
@@ -190,6 +195,22 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         """Write to the connection, unless it has just ended."""
         if not (self._hung_up or self._link.is_closing()):
             self._link.write(data)
+            held = self._link.get_write_buffer_size()
+            self._tail = (self._tail + data)[-held:] if held else b""
+
+    def is_detached(self) -> bool:
+        return isinstance(self._link, DetachedLink)
+
+    def work_without_loop(self) -> None:
+        if not (self.is_detached() or self._link.is_closing()):
+            old = self._link
+            unsent = self._tail[len(self._tail) - old.get_write_buffer_size() :]
+            self._link = link = DetachedLink(self._socket, unsent)
+            abort_now(old, self._socket)
+            self._socket, self._receiving = link.socket, True
+        if self.is_detached():
+            self._link.write(b"")
+            self._full = self._link.get_write_buffer_size() > 0
 
     def check_queue(self) -> None:
         self.check()
@@ -232,10 +253,6 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
             if reads == self._reads:
                 break
 
-    def purge_now(self) -> None:
-        self.inbox.clear()
-        self.set_receiving(True)
-
     def extra_info(self, name: str) -> object:
         return super().extra_info(name) or self._link.get_extra_info(name)
 
@@ -245,7 +262,13 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
             with contextlib.suppress(OSError):  # A reset, so that the kernel sends no more.
                 linger = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
                 self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
-        self._link.abort()
+        if isinstance(link := self._link, DetachedLink):
+            if self.line.written and not discard:
+                link.linger(_QUIET, self.settings.close_timeout)
+            self._released.set_result(None)
+        elif not self.loop.is_running():  # It was already ending when the loop stopped.
+            return finished()
+        link.abort()
         self._hung_up = False
         self.fail(_closed())  # For whoever still waits for an answer.
         return self._released

@@ -25,7 +25,7 @@ from ..._types.status import LineStatus, ModemLines
 from ..._types.wire import FRAME, Chunk
 from ..common import pyserial_private
 from ..common.base import IN_SOFTWARE
-from ..common.buffered import BufferedDriver
+from ..common.buffered import BufferedDriver, as_os_error
 from ..common.interface import Events
 from ..common.line_model import Profile
 
@@ -41,7 +41,7 @@ def open_port(name: str, port: Any, settings: Settings) -> None:
     if asked := asked + ["hangup_on_close"] * (settings.hangup_on_close is False):
         raise refused(name, settings, asked)
     pyserial_private.store(port, timeout=_PATIENCE, **settings.initial_lines)
-    with pyserial_private.skipping(port, *["flush"] * (not settings.flush_on_open)):
+    with pyserial_private.skipping(port, *["first_reset"] * (not settings.flush_on_open)):
         _blocking(port.open)
 
 
@@ -75,12 +75,14 @@ class ThreadedDriver(BufferedDriver):
         super().__init__(loop, name, settings)
         self.serial = port
         self._port: Any = port
+        self._applied = pyserial_private.settings_of(port, settings), port.rs485_mode
         self._pty = pty = _is_pty(port)
         self._reader = Lane()  # It never ends, so it must not take a place in the user's executor.
-        self._wire, self._control = Lane(settings.executor), Lane(settings.executor)
+        self._wire, self._control = self.new_lane(), self.new_lane()
         self._may_read, self._closed = threading.Event(), threading.Event()
         self._in_flight = self._last_seen = self._purges = 0
         self._dropped = threading.Event()  # Ends the write that is in flight.
+        self._unflushed = False  # A close with no loop has skipped the last drain.
         self._flow = self._next_flow = b""  # A STOP or START being written, for a flush to spare.
         self._kind = kind = type(port).__module__.rpartition(".")[2].removeprefix("protocol_")
         self._has_line = not (pty or kind in ("loop", "socket"))
@@ -102,12 +104,24 @@ class ThreadedDriver(BufferedDriver):
 
     def start(self, events: Events) -> None:
         super().start(events)
-        pyserial_private.replace_steps(self.serial, close=self.serial_closed)
+        pyserial_private.replace_steps(self.serial, configure=self._serial_configured)
+        if self._pty:
+            pyserial_private.replace_steps(self.serial, modem=lambda: None)
         pyserial_private.store(self.serial, write_timeout=None)
         self._may_read.set()
-        if self._port.timeout != _PATIENCE:  # The attribute is set even if the rest fails.
-            self._reader.submit(lambda: setattr(self._port, "timeout", _PATIENCE))
+        if self._port.timeout != _PATIENCE:
+            pyserial_private.store(self.serial, timeout=_PATIENCE)
+            self._reader.submit(lambda: pyserial_private.own_step(self.serial, "configure"))
         self._reader.submit(self._read)
+
+    def _serial_configured(self) -> None:
+        """Pass on a change of the line. The timeouts belong to our own reads and writes."""
+        port = self.serial
+        pyserial_private.store(port, timeout=_PATIENCE, write_timeout=None, inter_byte_timeout=None)
+        wanted = pyserial_private.settings_of(port, self.settings), port.rs485_mode
+        if wanted != self._applied:
+            self._applied = wanted
+            pyserial_private.own_step(port, "configure")
 
     def _read(self) -> None:
         """Read once and queue the next read, so that a flush can take a turn between the two."""
@@ -157,7 +171,7 @@ class ThreadedDriver(BufferedDriver):
         self._flow, self._next_flow = self._next_flow, b""
         self._dropped.clear()
         job = self._wire.submit(lambda: _blocking(lambda: self._write_all(data)))
-        job.add_done_callback(lambda _: post(self.loop, self._wrote, job.exception()))
+        job.add_done_callback(lambda _: self._wrote(job.exception()))
 
     def _write_all(self, data: bytes) -> None:
         fd, rest, dropped = getattr(self._port, "fd", None), data, self._dropped
@@ -179,8 +193,15 @@ class ThreadedDriver(BufferedDriver):
         return self._last_seen
 
     def _wrote(self, error: BaseException | None) -> None:
+        """This runs on the worker, so that output can go on while the loop is stopped."""
+        if error and not self.failure:
+            self.failure = as_os_error(error)
         self._in_flight = 0
-        self.fail(error) if error else self.report_soon()
+        post(self.loop, self.report_soon)
+
+    def work_without_loop(self) -> None:
+        self._may_read.set()
+        self._unflushed = True
 
     def _follow_settings(self) -> None:
         """Users change the `serial` object's properties behind our back."""
@@ -196,7 +217,7 @@ class ThreadedDriver(BufferedDriver):
         backoff = Backoff(self.now)
         while waiting := await self._wire.run(lambda: _blocking(self._out_waiting)):
             await asyncio.sleep(backoff.delay(waiting))
-        await self._wire.run(lambda: _blocking(self._port.flush))
+        await self._wire.run(lambda: self._own("flush"))
         self.check()
 
     async def send_break(self, duration: float, mark_after: float) -> None:
@@ -231,13 +252,13 @@ class ThreadedDriver(BufferedDriver):
         can_cancel = hasattr(self._port, "cancel_write") and not hasattr(self._port, "fd")
         if self._in_flight and can_cancel:
             self._port.cancel_write()
-        self._port.reset_output_buffer()
+        self._own("reset_output")
 
     def _purge(self) -> None:
         """Reset the port's buffer again, since a write that was under way may have refilled it."""
         try:
-            if hasattr(self._port, "reset_output_buffer") and not self._closed.is_set():
-                _blocking(self._port.reset_output_buffer)
+            if not self._closed.is_set():
+                self._own("reset_output")
                 if self._flow:
                     self._write_all(self._flow)
         except Exception as error:
@@ -248,13 +269,20 @@ class ThreadedDriver(BufferedDriver):
         self._purges -= 1
         self.report_soon()
 
+    def _own(self, step: str) -> None:
+        _blocking(lambda: pyserial_private.own_step(self.serial, step))
+
+    def purge_input(self) -> None:
+        self._own("reset_input")
+        self.call_on_loop(super().purge_input)
+
     async def discard_input(self) -> None:
         self.deliver_inbox()
         while self._kind == "loop" and self._in_flight and self._dropped.is_set():
             await self.changed.wait()  # What a flush was too late to stop is about to be input.
         if not self.settings.echo:
             # The reader may have bytes in hand, which must reach the sink while it discards.
-            job = self._reader.submit(lambda: _blocking(self._port.reset_input_buffer))
+            job = self._reader.submit(lambda: self._own("reset_input"))
             self._control.submit(lambda: self._port.cancel_read())  # Not every port has it.
             await finish(job)
             await asyncio.sleep(0)  # What it posted may still be in the loop's queue.
@@ -287,9 +315,6 @@ class ThreadedDriver(BufferedDriver):
     async def set_modem_lines(self, levels: Levels) -> None:
         if self._kind == "socket":
             raise self.unsupported("set modem lines")
-        if self._pty:
-            pyserial_private.store(self.serial, **levels)
-            return
 
         def change() -> None:
             for name, on in levels.items():
@@ -311,13 +336,16 @@ class ThreadedDriver(BufferedDriver):
             steps = ["cancel_write"] if self._pty else ["cancel_write", "reset_output_buffer"]
             for step in (*steps * discard, "cancel_read"):
                 with contextlib.suppress(Exception):  # Not every kind of port has each.
-                    getattr(self._port, step)()
+                    getattr(type(self._port), step)(self._port)
 
         def release() -> None:
             pyserial_private.restore_steps(self.serial)
+            with contextlib.suppress(Exception):
+                if self._unflushed and not discard:
+                    self._port.flush()
             self._port.close()
 
         self._closed.set()
         self._dropped.set()
-        self._control.submit(interrupt)
+        after([self._control], interrupt)
         return after([self._reader, self._wire, self._control], release)

@@ -78,6 +78,8 @@ class Device:
     def configure(self, name: str, old: Settings, new: Settings, strict: bool = True) -> None:
         if new.exclusive != old.exclusive:
             fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB if new.exclusive else fcntl.LOCK_UN)
+        if new != old and replace(new, exclusive=old.exclusive) == old:
+            return
         attributes.apply(self.port, new, self.family)
         ignored = attributes.ignored(self.fd, new, self.family) if strict else []
         if names := [each for each in ignored if getattr(new, each) != getattr(old, each)]:
@@ -190,7 +192,7 @@ class PtyDevice(Device):
 
 def open_device(name: str, port: Serial, settings: Settings) -> Device:
     """Open and set up a terminal, or leave it closed. This blocks."""
-    with pyserial_private.skipping(port, "configure", "modem", "flush"):
+    with pyserial_private.skipping(port, "configure", "modem", "first_reset"):
         port.open()
     try:
         if not os.isatty(port.fileno()):

@@ -16,7 +16,7 @@ assert sys.platform != "win32"
 
 from ..._system import abi, ioctl
 from ..._system.timers import sleep
-from ..._system.workers import Lane, after, finish, post, timed_break
+from ..._system.workers import after, finish, post, runs_here, timed_break
 from ..._types.capabilities import Capabilities, Support
 from ..._types.settings import Levels, Settings
 from ..._types.status import LineStatus, ModemLines
@@ -46,10 +46,11 @@ class TtyDriver(BaseDriver):
         self.serial = device.port
         self._device = device
         self._fd, self._family = device.fd, device.family
-        self._wire = Lane(settings.executor)  # Drain and break, which can take any time.
-        self._control = Lane(settings.executor)
+        self._wire = self.new_lane()  # Drain and break, which can take any time.
+        self._control = self.new_lane()
         self._wanted = self._reading = self._writing = self._held = self._configuring = False
         self._released = False
+        self._rs485_mode = self.serial.rs485_mode
         self._marks = Marks(device.unmarked) if settings.detect_break else None
         os.set_blocking(self._fd, False)
         self._plan()
@@ -87,23 +88,23 @@ class TtyDriver(BaseDriver):
     def start(self, events: Events) -> None:
         super().start(events)
         pyserial_private.store(self.serial, timeout=0, write_timeout=0)
-        steps = {"close": self.serial_closed, "configure": self._serial_configured}
-        if self._marks:
-            steps["flush"] = self._flush_input
-        pyserial_private.replace_steps(self.serial, **steps)
+        pyserial_private.replace_steps(self.serial, configure=self._serial_configured)
 
-    def _flush_input(self) -> None:
+    def purge_input(self) -> None:
         ioctl.call(termios.tcflush, self._fd, termios.TCIFLUSH)
         self._marks = self._marks and Marks()  # What it knew of the queue is no longer true.
 
     def _serial_configured(self) -> None:
         old, new = self.settings, pyserial_private.settings_of(self.serial, self.settings)
         try:
-            self._device.configure(self.name, old, new, strict=self._family.real_baud)
+            if new != old:  # A timeout is no business of the device's.
+                self._device.configure(self.name, old, new, strict=self._family.real_baud)
         except OSError:
             pyserial_private.store_settings(self.serial, old)
             raise
-        pyserial_private.apply_rs485_mode(self.serial)
+        if self.serial.rs485_mode is not self._rs485_mode:
+            self._rs485_mode = self.serial.rs485_mode
+            pyserial_private.apply_rs485_mode(self.serial)
         self.settings = new
         self.call_on_loop(self._replan)
 
@@ -146,7 +147,8 @@ class TtyDriver(BaseDriver):
         if last >= 0:
             self.peer_stopped = data[last] == XOFF[0]
             data = data.translate(None, XON + XOFF)
-            self.events.writable()
+            if runs_here(self.loop):
+                self.events.writable()
         for piece in self._marks.feed(data) if self._marks else [data]:
             if piece is None:
                 self.events.break_received()
@@ -164,7 +166,11 @@ class TtyDriver(BaseDriver):
             await self.changed.wait()
         # Reading it off, unlike TCIFLUSH, cannot cut a marker or an echo in two.
         if all(not self._released and self._read_ready() for _ in range(64)):
-            self._flush_input()
+            self.purge_input()
+
+    def work_without_loop(self) -> None:
+        if self._reading:
+            self._read_ready()
 
     def write(self, data: Chunk, /) -> int:
         try:
@@ -259,7 +265,7 @@ class TtyDriver(BaseDriver):
         self._update_reader()
         self.set_writing(False)
         if discard:
-            self._control.submit(lambda: self._device.give_up_output(self._chip_may_stall()))
+            after([self._control], lambda: self._device.give_up_output(self._chip_may_stall()))
         return after([self._wire, self._control], lambda: self._device.close(self._held))
 
     def _chip_may_stall(self) -> bool:

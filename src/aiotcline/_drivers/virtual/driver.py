@@ -10,6 +10,7 @@ from concurrent.futures import Future
 from dataclasses import replace
 
 from ..._system.timers import clock_of, sleep
+from ..._system.workers import finished
 from ..._types.capabilities import Capabilities, Support
 from ..._types.settings import Levels, Settings
 from ..._types.status import LineStatus, ModemLines
@@ -24,13 +25,6 @@ Proxy = SerialProxy | None
 _BATCH, _LONG_BATCH = 0.001, 0.016  # The longer a line has been busy, the less often it is run.
 
 lines: dict[str, "Runner"] = {}  # The lines that exist, by their URL less the final `/a` or `/b`.
-
-
-async def released(name: str) -> None:
-    base, _, side = name.rpartition("/")
-    driver = lines[base].drivers.get(side) if base in lines else None
-    if driver and driver.connected and driver.events.is_closing():
-        await driver.events.wait_closed()
 
 
 class Runner:
@@ -57,6 +51,10 @@ class Runner:
             self._origin = min(self._origin, clock - self._time + 1e-9)
             self._time = max(self._time, clock - self._origin)
         return self._time
+
+    def skip(self, seconds: float) -> None:
+        """Move the line's time on, since there is no loop to do it."""
+        self._time += seconds
 
     @contextlib.contextmanager
     def changing(self) -> Iterator[None]:
@@ -183,6 +181,9 @@ class VirtualDriver(ProxiedDriver):
         self.line.add(len(taken))
         return len(taken)
 
+    def work_without_loop(self) -> None:
+        self._runner.skip(max(0.01, 64 * self.settings.char_time))
+
     def check_queue(self) -> None:
         self.line.observe(self._queued())
 
@@ -246,7 +247,7 @@ class VirtualDriver(ProxiedDriver):
         with self._changing():
             self._deliver_input()
 
-    def purge_now(self) -> None:
+    def purge_input(self) -> None:
         with self._changing():
             self._uart.take_input()
 
@@ -288,8 +289,7 @@ class VirtualDriver(ProxiedDriver):
             self._uart.take_input()
             del self._runner.drivers[self._uart.side]
         self.close_proxy()
-        (released := Future[None]()).set_result(None)
-        return released
+        return finished()
 
     def _stop(self) -> None:
         uart = self._uart

@@ -1,14 +1,50 @@
-"""Every use of asyncio's private names: what a `StreamReader` needs to keep our guarantees.
+"""Every use of asyncio's private names, most of them to keep our guarantees on streams.
 
-It has no way to discard its buffer, and it hides that buffer once the connection has failed.
+A `StreamReader` has no way to discard its buffer, and hides it once the connection has failed.
 """
 
 import asyncio
+import contextlib
+import socket
+from collections.abc import Callable
 from typing import Any
 
 
 class _FlushedError(Exception):
     """Restarts a `readuntil`, which remembers how far into the buffer it has searched."""
+
+
+def abandon(task: Any) -> None:
+    """Drop a task that its loop will never finish, without the warnings that follow."""
+    if not task.done():
+        task._log_destroy_pending = False
+        task.get_coro().close()
+
+
+def abort_now(transport: Any, link: socket.socket) -> None:
+    """Abort a socket's transport to the end, though its loop may never run again."""
+    finish = getattr(transport, "_call_connection_lost", None)  # uvloop's ends with its loop.
+    if finish:
+        transport._call_connection_lost = lambda _: None
+    with contextlib.suppress(RuntimeError):  # The loop has been closed.
+        transport.abort()
+    if finish:
+        link.close()
+        finish(None)
+
+
+def share_the_loop(protocol: Any, must_yield: Callable[[], bool]) -> None:
+    """Make `StreamWriter.drain()` let other tasks run, which it does not while there is room."""
+    if isinstance(protocol, asyncio.StreamReaderProtocol):
+        stream: Any = protocol
+        wait_for_room = stream._drain_helper
+
+        async def drain() -> None:
+            if must_yield():
+                await asyncio.sleep(0)
+            await wait_for_room()
+
+        stream._drain_helper = drain
 
 
 class ReaderAccess:

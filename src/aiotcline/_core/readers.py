@@ -1,0 +1,45 @@
+"""Serves the tasks that wait to read from a `Port`, strictly in turn."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from typing import TypeVar
+
+from .._system.timers import Signal
+from .connection import Connection
+from .lifecycle import State
+from .read_buffer import ReadBuffer
+
+T = TypeVar("T")
+
+
+class Readers:
+    """Only the first in the queue may look at the buffer."""
+
+    def __init__(self, connection: Connection, buffer: ReadBuffer) -> None:
+        self._connection, self._buffer = connection, buffer
+        self._queue: deque[Signal] = deque()
+        self.free_until = 0.0  # Until this `perf_counter` time, a read can go straight ahead.
+
+    async def read(self, take: Callable[[], T | None]) -> T:
+        """Wait for our turn, and then until `take` finds what it needs."""
+        connection, buffer, queue = self._connection, self._buffer, self._queue
+        self.free_until = 0.0
+        queue.append(turn := Signal(connection.loop) if queue else buffer.readable)
+        try:
+            while queue[0] is not turn:
+                await turn.wait()
+            if buffer.buffered() and connection.time_slice.is_spent():
+                await asyncio.sleep(0)
+            while (taken := take()) is None:
+                buffer.need_more()
+                if connection.life.state is State.CLOSED:
+                    raise connection.refusal()
+                await buffer.readable.wait()
+            return taken
+        finally:
+            queue.remove(turn)
+            if queue:
+                queue[0].wake()
+            else:
+                self.free_until = connection.time_slice.end
