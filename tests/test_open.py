@@ -1,10 +1,13 @@
 """Settings, and the errors of opening."""
 
 import asyncio
+import contextlib
+import copy
 import errno
 import grp
 import os
 import pickle
+import socket
 import termios
 import threading
 from pathlib import Path
@@ -13,8 +16,11 @@ import pytest
 import serial
 
 import aiotcline
+from aiotcline.testing import VirtualLine
 
-from .support.helpers import Recorder, begin, cancel, until
+from .support.helpers import Recorder, begin, cancel, failure, until
+
+THREADED = "alt://{}?class=PosixPollSerial"
 
 
 @pytest.mark.parametrize(
@@ -95,17 +101,109 @@ async def test_not_a_terminal(tmp_path):
     assert (tmp_path / "file").read_bytes() == b"intact"
 
 
-async def test_no_permission_names_the_group(pty):
-    os.chmod(pty.url, 0)
-    group = grp.getgrgid(os.stat(pty.url).st_gid).gr_name
-    user = os.geteuid()
-    os.seteuid(user or 65534)
+def check_open_error(error, url, code, builtin):
+    error.add_note("noted")
+    for each in (error, copy.copy(error), copy.deepcopy(error), pickle.loads(pickle.dumps(error))):
+        assert isinstance(each, builtin) and isinstance(each, aiotcline.LineError)
+        assert type(each).__name__ == "LineError"
+        assert (each.errno, each.port, each.__notes__) == (code, url, ["noted"])
+        assert str(each) == str(error)
+
+
+@pytest.mark.parametrize("way", [aiotcline.open_port, aiotcline.open_serial_connection])
+async def test_an_open_error_is_also_the_built_in_type(way, tmp_path):
+    with socket.socket() as deaf, socket.create_server(("127.0.0.1", 0)) as mute:
+        deaf.bind(("127.0.0.1", 0))
+        refusing, silent = (f"127.0.0.1:{each.getsockname()[1]}" for each in (deaf, mute))
+        for url, code, builtin in [
+            ("/no/such/port", errno.ENOENT, FileNotFoundError),
+            (THREADED.format("/no/such/port"), errno.ENOENT, FileNotFoundError),
+            ("virtual://none/a", errno.ENOENT, FileNotFoundError),
+            (str(tmp_path), errno.EISDIR, IsADirectoryError),
+            ("/dev/null", errno.ENOTTY, OSError),
+            (f"socket://{refusing}", errno.ECONNREFUSED, ConnectionRefusedError),
+            (f"rfc2217://{refusing}", errno.ECONNREFUSED, ConnectionRefusedError),
+            (f"rfc2217://{silent}?timeout=0.05", errno.ETIMEDOUT, TimeoutError),
+        ]:
+            check_open_error(await failure(way(url)), url, code, builtin)
+
+
+async def test_taking_over_a_missing_port_gives_the_built_in_type():
+    with VirtualLine() as line:
+        instance = serial.serial_for_url(line.url_a)
+    taking = aiotcline.connection_for_serial(asyncio.get_running_loop(), Recorder, instance)
+    check_open_error(await failure(taking), line.url_a, errno.ENOENT, FileNotFoundError)
+
+
+async def test_a_loss_is_not_a_built_in_type(rig):
+    port = await rig.open()
+    rig.unplug()
+    assert type(await failure(port.read())) is aiotcline.PortLostError
+
+
+async def test_only_a_device_is_said_to_need_plugging_in(tmp_path):
+    (tmp_path / "link").symlink_to("/dev/no-such-port")
+    for path, advised in [("/dev/no-such-port", True), ("link", True), ("typo", False)]:
+        error = await failure(aiotcline.open_port(tmp_path / path))
+        assert ("plugged in" in str(error)) == advised
+
+
+@pytest.mark.parametrize("url", ["{}", THREADED])
+async def test_a_uart_with_no_hardware(pty, monkeypatch, url):
+    def absent(fd):
+        raise termios.error(errno.EIO, os.strerror(errno.EIO))
+
+    monkeypatch.setattr(termios, "tcgetattr", absent)
+    monkeypatch.setattr(os, "isatty", lambda fd: False)
+    with pytest.raises(aiotcline.LineError, match="no hardware behind") as caught:
+        await aiotcline.open_port(url.format(pty.url))
+    assert caught.value.errno == errno.EIO
+
+
+@contextlib.contextmanager
+def as_user(user, groups):
+    before = os.getgroups()
+    os.setgroups(groups)
+    os.seteuid(user)
     try:
-        with pytest.raises(aiotcline.LineError, match=f"permission denied.*'{group}'") as caught:
-            await aiotcline.open_port(pty.url)
+        yield
     finally:
-        os.seteuid(user)
-    assert caught.value.errno == errno.EACCES
+        os.seteuid(0)
+        os.setgroups(before)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a pty away")
+@pytest.mark.parametrize("url", ["{}", THREADED])
+@pytest.mark.parametrize(
+    ("owner", "gid", "mode", "groups", "advised"),
+    [
+        (0, 5, 0o660, [], True),
+        (0, 5, 0o620, [], False),
+        (0, 5, 0o620, [5], False),
+        (0, 0, 0o600, [], False),
+        (65534, 5, 0o060, [], False),
+    ],
+)
+async def test_joining_the_group_is_advised_only_if_it_would_help(
+    pty, url, owner, gid, mode, groups, advised
+):
+    url = url.format(pty.url)
+    await (await aiotcline.open_port(url)).close()  # Another user may be unable to import.
+    os.chown(pty.url, owner, gid)
+    os.chmod(pty.url, mode)
+    with as_user(65534, groups):
+        error = await failure(aiotcline.open_port(url))
+    check_open_error(error, url, errno.EACCES, PermissionError)
+    assert f"mode {mode:04o} and the group {grp.getgrgid(gid).gr_name!r}" in str(error)
+    assert ("add your user" in str(error)) == advised
+
+
+async def test_a_busy_port_gives_ebusy(pty):
+    async with VirtualLine() as line:
+        for url in (pty.url, THREADED.format(pty.url), line.url_a):
+            async with aiotcline.open_port(url):
+                error = await failure(aiotcline.open_port(url))
+            assert (type(error), error.errno) == (aiotcline.PortBusyError, errno.EBUSY)
 
 
 async def test_open_port_is_exclusive_and_leaves_the_holder_alone(pty):

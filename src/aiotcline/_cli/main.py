@@ -53,10 +53,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 128 + signal.SIGINT
     except asyncio.CancelledError:
         return 128 + signal.SIGTERM
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit.
-        return 141
     except (OSError, ValueError) as error:
+        if type(error) is BrokenPipeError:  # Not a LineError, which is about the port.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # It is flushed at exit.
+            return 141
         message = getattr(error, "strerror", None) or str(error) or f"{args.port}: timed out"
         print(f"aiotcline: {printable(message)}", file=sys.stderr)
         by_errno = _BY_ERRNO.get(getattr(error, "errno", 0), 1)

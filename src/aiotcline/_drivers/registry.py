@@ -2,23 +2,21 @@
 
 import asyncio
 import contextlib
-import errno
-import os
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import serial
 
 from .._system.timers import wait_shielded
 from .._system.workers import Lane, completion
-from .._types.errors import LineError, PortBusyError, PortClosedError, describe, line_error
+from .._types.errors import LineError, PortClosedError, line_error
 from .._types.settings import Settings
 from .common import pyserial_private
 from .common.interface import Driver
 from .common.serial_proxy import SerialProxy
+from .open_errors import explain, unwrap
 from .remote.rfc2217 import Rfc2217Driver
 from .remote.tcp import TcpDriver
 from .threaded import driver as threaded
@@ -45,7 +43,7 @@ async def open_driver(loop: asyncio.AbstractEventLoop, name: str, settings: Sett
     except LineError:
         raise
     except OSError as error:
-        raise _explain(name, error) from error
+        raise explain(name, error) from error
 
 
 def adopt(loop: asyncio.AbstractEventLoop, port: serial.SerialBase, base: Settings) -> Driver:
@@ -63,7 +61,7 @@ def adopt(loop: asyncio.AbstractEventLoop, port: serial.SerialBase, base: Settin
             return kinds.DRIVERS[opened.family.kind](loop, name, settings, opened)
         return threaded.ThreadedDriver(loop, name, settings, port)
     except OSError as error:
-        raise _explain(name, error) from error
+        raise explain(name, error) from error
 
 
 def _can_watch(loop: asyncio.AbstractEventLoop) -> bool:
@@ -93,9 +91,14 @@ async def _open_with_pyserial(
             threaded.open_port(name, port, settings)
         except LineError:
             raise
-        except (serial.SerialException, ValueError) as error:
-            if isinstance(error, OSError) and not isinstance(error.__context__, ValueError):
-                raise _unwrap(error) from None
+        except (OSError, ValueError) as error:
+            theirs = isinstance(error, serial.SerialException)
+            bad_value = theirs and isinstance(error.__context__, ValueError)
+            if isinstance(error, OSError) and not bad_value:
+                try:  # Raised, so that it is the context as well as the cause.
+                    raise unwrap(error) if theirs else error from None
+                except OSError as cause:
+                    raise explain(name, cause) from cause
             raise ValueError(f"{name}: {error}") from error  # A bad option in the URL.
         return port, lambda: threaded.ThreadedDriver(loop, name, settings, port)
 
@@ -108,40 +111,3 @@ async def _open_with_pyserial(
         if not job.cancel() and not (job.done() and job.exception()):
             await wait_shielded(completion(lane.submit(lambda: job.result()[0].close())), _CLEAN_UP)
         raise
-
-
-def _unwrap(error: serial.SerialException) -> OSError:
-    """Find the system's error. pyserial chains it on POSIX, and only quotes it on Windows."""
-    if isinstance(cause := error.__context__, OSError):
-        return cause
-    if cause and cause.args[:1] == (errno.ENOTTY,):
-        return OSError(*cause.args)
-    for quoted, code in (("FileNotFoundError(", errno.ENOENT), ("PermissionError(", errno.EBUSY)):
-        if quoted in str(error):  # Windows denies access to a port that is in use.
-            return OSError(code, str(error))
-    return error
-
-
-def _explain(name: str, error: OSError) -> LineError:
-    kind, reason = LineError, f"cannot open: {describe(error)}"
-    if error.errno == errno.ENOENT:
-        reason = "no such port; is the device plugged in?"
-    elif error.errno in (errno.EACCES, errno.EPERM):
-        reason = f"permission denied{_group_advice(name)}"
-    elif error.errno in (errno.EBUSY, errno.EAGAIN):
-        kind, reason = PortBusyError, "the port is in use, by this program or another"
-    elif error.errno in (errno.ENOTTY, errno.EISDIR):
-        reason = "not a terminal, so not a serial port"
-    return line_error(kind, name, reason, error)
-
-
-def _group_advice(name: str) -> str:
-    if sys.platform == "win32":
-        return ""
-    try:
-        group = Path(name).group()
-    except KeyError:
-        group = str(os.stat(name).st_gid)
-    except OSError:
-        return ""
-    return f"; the port belongs to the group {group!r}: add your user to it, and log in again"

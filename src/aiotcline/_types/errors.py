@@ -2,9 +2,11 @@
 
 import copy
 import errno
+import functools
 import logging
+import socket
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from serial import SerialException
 
@@ -15,6 +17,7 @@ class LineError(SerialException):
     """A port failed. It is a `serial.SerialException`, and so an `OSError`.
 
     The message names the port and the cause. The system's own error, if any, is `__cause__`.
+    An error of opening is also the built-in type for its errno, such as `FileNotFoundError`.
     """
 
     port: str = ""
@@ -56,10 +59,32 @@ E = TypeVar("E", bound=LineError)
 
 def line_error(kind: type[E], port: str, reason: str, cause: BaseException | None = None) -> E:
     usual = next((_ERRNOS[each] for each in kind.mro() if each in _ERRNOS), errno.EIO)
-    error = kind(getattr(cause, "errno", None) or usual, f"{port}: {reason}")
+    code = None if kind is PortBusyError else getattr(cause, "errno", None)
+    error = kind(code or usual, f"{port}: {reason}")
     error.port = port
     error.__cause__ = cause
     return error
+
+
+def open_error(port: str, reason: str, cause: OSError) -> LineError:
+    """Make an error of opening, which a handler for the cause's built-in type catches too."""
+    builtin = type(cause)
+    if builtin.__module__ != "builtins":  # A resolver's codes are not errnos.
+        builtin = OSError if builtin is socket.gaierror else type(OSError(cause.errno, ""))
+    return line_error(_also(builtin), port, reason, cause)
+
+
+@functools.cache
+def _also(builtin: type[OSError]) -> type[LineError]:
+    def reduce(error: LineError) -> tuple[Any, ...]:  # pickle cannot find this class by its name.
+        return _restore, (builtin, *error.args), vars(error)
+
+    members = {"__module__": __name__, "__reduce__": reduce}
+    return LineError if builtin is OSError else type("LineError", (LineError, builtin), members)
+
+
+def _restore(builtin: type[OSError], *args: object) -> LineError:
+    return _also(builtin)(*args)
 
 
 def discarded(

@@ -11,7 +11,7 @@ import enum
 import errno
 from collections import deque
 
-from ..._types.errors import LineError, PortBusyError, describe, line_error, logger
+from ..._types.errors import LineError, PortBusyError, describe, line_error, open_error, logger
 from ..._types.settings import Settings
 from ..._types.status import LineStatus
 from . import telnet
@@ -59,11 +59,11 @@ class Session(TcpDriver):
 
     def opening_error(self, error: OSError) -> LineError:
         said = bytes(self.inbox[:60].strip())
-        kind = PortBusyError if b"in use" in said else LineError
-        if kind is PortBusyError:  # How the connection then ended is beside the point.
-            error = OSError(errno.EBUSY, "the port is in use")
         words = f"; it said {said!r}" if said else ""
-        return line_error(kind, self.name, f"cannot open: {describe(error)}{words}", error)
+        if b"in use" in said:  # How the connection then ended is beside the point.
+            reason = f"cannot open: the port is in use{words}"
+            return line_error(PortBusyError, self.name, reason, error)
+        return open_error(self.name, f"cannot open: {describe(error)}{words}", error)
 
     def send(self, *commands: Command) -> Exchange:
         self.check()

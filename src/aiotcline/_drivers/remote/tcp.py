@@ -19,7 +19,7 @@ from ..._system.asyncio_private import abort_now
 from ..._system.timers import wait_shielded
 from ..._system.workers import Lane, completion, finished
 from ..._types.capabilities import Support
-from ..._types.errors import LineError, describe, line_error, refused
+from ..._types.errors import describe, open_error, refused
 from ..._types.settings import Settings, seconds
 from ..common.base import IN_SOFTWARE
 from ..common.buffered import BufferedDriver
@@ -82,7 +82,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         except OSError as error:
             code = error.errno or 0  # asyncio's own message leaves out the cause.
             reason = os.strerror(code) if code > 0 else describe(error)
-            raise line_error(LineError, self.name, f"cannot connect: {reason}", error) from error
+            raise open_error(self.name, f"cannot connect: {reason}", error) from error
         self.open_proxy()
         try:
             await self.loop.create_connection(lambda: self, sock=self._socket)

@@ -195,14 +195,22 @@ def open_device(name: str, port: Serial, settings: Settings) -> Device:
     with pyserial_private.skipping(port, "configure", "modem", "first_reset"):
         port.open()
     try:
-        if not os.isatty(port.fileno()):
-            raise OSError(errno.ENOTTY, os.strerror(errno.ENOTTY))
+        _check_terminal(port.fileno())
         device = device_of(port)
         device.set_up(name, settings)
     except BaseException:
         port.close()
         raise
     return device
+
+
+def _check_terminal(fd: int) -> None:
+    """isatty() will not do: it also denies a UART with no hardware, which gives EIO."""
+    try:
+        ioctl.get_attributes(fd)
+    except OSError as error:
+        code = errno.EIO if error.errno == errno.EIO else errno.ENOTTY
+        raise OSError(code, os.strerror(code)) from None
 
 
 def device_of(port: SerialBase) -> Device:
