@@ -3,13 +3,17 @@
 import asyncio
 import contextlib
 import copy
+import enum
 import errno
 import grp
 import os
 import pickle
 import socket
+import subprocess
+import sys
 import termios
 import threading
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -21,6 +25,10 @@ from aiotcline.testing import VirtualLine
 from .support.helpers import Recorder, begin, cancel, failure, until
 
 THREADED = "alt://{}?class=PosixPollSerial"
+
+
+def member(value, base=object, name="MEMBER"):
+    return enum.Enum("Choice", {name: value}, type=None if base is object else base)[name]
 
 
 @pytest.mark.parametrize(
@@ -40,6 +48,22 @@ THREADED = "alt://{}?class=PosixPollSerial"
         ("xonxoff", "Yes", True),
         ("rtscts", 1, True),
         ("rtscts", "0", False),
+        ("baudrate", Decimal("4800"), 4800),
+        ("baudrate", member(4800), 4800),
+        ("baudrate", member("4800", str), 4800),
+        ("bytesize", member(7, int), 7),
+        ("parity", member("E", str), "E"),
+        ("parity", member(" ODD "), "O"),
+        ("parity", member(2, name="EVEN"), "E"),
+        ("stopbits", member(1.5, float), 1.5),
+        ("xonxoff", member("On", str), True),
+        ("xonxoff", member(False), False),
+        ("xonxoff", Decimal("1.0"), True),
+        ("rtscts", " None", False),
+        ("exclusive", "", None),
+        ("exclusive", member(None), None),
+        ("dtr", member(0), False),
+        ("dtr", "null", True),
     ],
 )
 async def test_settings_as_people_type_them(pty, name, typed, meant):
@@ -68,12 +92,62 @@ async def test_settings_reach_the_terminal(pty):
         ("rtscts", "maybe"),
         ("executor", 4),
         ("baud", 9600),
+        ("baudrate", member(True)),
+        ("baudrate", Decimal("sNaN")),
+        ("parity", member(2)),
+        ("rtscts", 0.5),
+        ("flush_on_open", ""),
+        *[("rs485", {key: -1}) for key in ("delay_before_tx", "delay", "unknown", 3)],
     ],
     ids=lambda value: repr(value)[:12],
 )
 async def test_a_bad_setting_is_named_before_the_port_is_touched(name, value):
     with pytest.raises(ValueError, match=f"/no/such/port: .*{name}"):
         await aiotcline.open_port("/no/such/port", **{name: value})
+
+
+@pytest.mark.parametrize("limit", ["4", " 4 ", 4.0, Decimal(4), member(4), member("4", str)])
+async def test_the_limit_and_the_url_from_a_config_file(pty, limit):
+    optional = dict.fromkeys(["executor", "rs485", "pace", "low_latency"], "None")
+    async with aiotcline.open_port(member(f" {pty.url}\n"), limit=limit, **optional) as port:
+        await pty.send(b"abc\nabcdef\n")
+        assert await port.readuntil(b"\n") == b"abc\n"
+        with pytest.raises(asyncio.LimitOverrunError):
+            await port.readuntil(b"\n")
+
+
+@pytest.mark.parametrize("limit", [0, "-1", 1.5, "inf", "nan", "lots", []])
+async def test_a_bad_limit(limit):
+    with pytest.raises(ValueError, match="limit must be"):
+        await aiotcline.open_port("/no/such/port", limit=limit)
+
+
+async def test_rs485_from_a_mapping():
+    mode = {"rts_level_for_tx": "no", "rts_level_for_rx": "yes", "delay_before_tx": "0.02"}
+    async with VirtualLine() as line, aiotcline.open_port(line.url_a, rs485=mode) as port:
+        await port.write(b"x")
+        await port.drain()
+        idle, sending, data = [each for each in line.events if each.kind in ("rts", "data")][:3]
+    assert (idle.level, sending.level, data.data) == (True, False, b"x")
+    assert data.time - sending.time >= 0.019
+
+
+def test_open_port_says_once_that_it_ignores_a_timeout():
+    script = """if True:
+        import asyncio, sys, aiotcline
+        async def main():
+            _, writer = await aiotcline.open_serial_connection("loop://", timeout=1)
+            writer.close()
+            await writer.wait_closed()
+            for timeout in (None, "", 1, 2):
+                print(repr(timeout), file=sys.stderr)
+                await (await aiotcline.open_port("loop://", timeout=timeout)).close()
+        asyncio.run(main())
+    """
+    command = [sys.executable, "-c", script]
+    lines = subprocess.check_output(command, stderr=subprocess.STDOUT, text=True).splitlines()
+    assert "asyncio.timeout()" in lines.pop(3)
+    assert lines == ["None", "''", "1", "2"]
 
 
 async def test_a_bad_port_name():

@@ -1,6 +1,8 @@
 """The ways to open a port."""
 
 import asyncio
+import enum
+import functools
 import os
 from collections.abc import Callable, Coroutine, Generator, Mapping
 from typing import Any, TypeVar
@@ -15,12 +17,12 @@ from ._port import Port
 from ._system.timers import wait_shielded
 from ._system.workers import completion
 from ._transport import SerialTransport
-from ._types.errors import PortBusyError
-from ._types.settings import Settings, port_name
+from ._types.errors import PortBusyError, logger
+from ._types.settings import IGNORED, Settings, is_nothing, port_name, read_limit
 
 P = TypeVar("P", bound=asyncio.BaseProtocol)
 Loop = asyncio.AbstractEventLoop
-Url = str | os.PathLike[str]
+Url = str | os.PathLike[str] | enum.Enum
 
 _LIMIT = 64 * 1024
 _POSITIONAL = (
@@ -55,7 +57,7 @@ class _Opening(Coroutine[Any, Any, Port]):
         await self._port.__aexit__(*details)
 
 
-def open_port(url: Url, *args: Any, limit: int = _LIMIT, **settings: Any) -> _Opening:
+def open_port(url: Url, *args: Any, limit: int | str = _LIMIT, **settings: Any) -> _Opening:
     """Open a port, exclusively unless `exclusive=False`. Use with `async with`, or await it.
 
     `limit` is the longest line that can be read; reading pauses at twice that many unread bytes.
@@ -65,8 +67,12 @@ def open_port(url: Url, *args: Any, limit: int = _LIMIT, **settings: Any) -> _Op
 
     async def open_port() -> Port:
         loop, name = asyncio.get_running_loop(), port_name(url)
-        buffer = ReadBuffer(loop, name, _check_limit(limit))
-        transport, _ = await _open(loop, lambda: buffer, name, _parse(name, args, settings, True))
+        buffer = ReadBuffer(loop, name, read_limit(limit, _LIMIT))
+        given = _by_name(name, args, settings)
+        parsed = Settings(exclusive=True).updated(name, given)
+        if not all(is_nothing(given.get(each)) for each in IGNORED):
+            _say_timeouts_are_ignored()
+        transport, _ = await _open(loop, lambda: buffer, name, parsed)
         return Port(transport, buffer)
 
     return _Opening(open_port())
@@ -80,7 +86,8 @@ async def create_serial_connection(
     The arguments after `url` are `serial.Serial`'s, with its defaults. Errors are `open_port`'s.
     """
     name = port_name(url)
-    return await _open(loop, protocol_factory, name, _parse(name, args, settings, None))
+    parsed = Settings().updated(name, _by_name(name, args, settings))
+    return await _open(loop, protocol_factory, name, parsed)
 
 
 async def connection_for_serial(
@@ -102,21 +109,24 @@ async def open_serial_connection(
     `writer.drain()` waits only for room in the buffer. Line control is on `writer.transport`.
     """
     loop = loop or asyncio.get_running_loop()
-    reader = asyncio.StreamReader(_LIMIT if limit is None else _check_limit(limit), loop)
+    reader = asyncio.StreamReader(read_limit(limit, _LIMIT), loop)
     protocol = asyncio.StreamReaderProtocol(reader, loop=loop)
     transport, _ = await create_serial_connection(loop, lambda: protocol, url, *args, **settings)
     return reader, asyncio.StreamWriter(transport, protocol, reader, loop)
 
 
-def _parse(
-    name: str, args: tuple[object, ...], keywords: Mapping[str, object], exclusive: bool | None
-) -> Settings:
+def _by_name(name: str, args: tuple[Any, ...], keywords: Mapping[str, Any]) -> dict[str, Any]:
     if len(args) > len(_POSITIONAL):
         raise TypeError(f"{name}: at most {len(_POSITIONAL)} settings can be given by position")
     positional = dict(zip(_POSITIONAL, args, strict=False))
     if twice := positional.keys() & keywords.keys():
         raise TypeError(f"{name}: {min(twice)} was given both by position and by name")
-    return Settings(exclusive=exclusive).updated(name, {**positional, **keywords})
+    return {**positional, **keywords}
+
+
+@functools.cache  # Once is enough, however often a program reconnects.
+def _say_timeouts_are_ignored() -> None:
+    logger.warning("open_port() ignores timeout=; put asyncio.timeout() around a read or a drain")
 
 
 async def _open(
@@ -152,9 +162,3 @@ async def _started(transport: SerialTransport) -> SerialTransport:
         await transport.wait_closed()
         raise
     return transport
-
-
-def _check_limit(limit: int) -> int:
-    if not isinstance(limit, int) or limit <= 0:
-        raise ValueError(f"limit must be a positive number of bytes, not {limit!r}")
-    return limit

@@ -1,6 +1,8 @@
 """Port settings: frozen, validated, and accepted as people type them in config files."""
 
+import contextlib
 import dataclasses
+import enum
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -18,8 +20,9 @@ Levels = dict[str, bool]  # The levels of some modem lines, by name.
 
 _PARITIES = {"none": "N", "even": "E", "odd": "O", "mark": "M", "space": "S"}
 _TRUE, _FALSE = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
+_NOTHING = ("", "none", "null")
 # Deadlines are asyncio.timeout()'s job, but pyserial's users pass these out of habit.
-_IGNORED = ("timeout", "write_timeout", "inter_byte_timeout", "writeTimeout", "interCharTimeout")
+IGNORED = ("timeout", "write_timeout", "inter_byte_timeout", "writeTimeout", "interCharTimeout")
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -33,10 +36,23 @@ class Rs485:
     delay_before_rx: float = 0.0
 
 
-def _number(value: Any) -> float:
-    if isinstance(value, bool):
+def _plain(value: Any) -> Any:
+    return value.value if isinstance(value, enum.Enum) else value
+
+
+def _word(value: object) -> str:
+    return str(_plain(value)).strip().lower()
+
+
+def is_nothing(value: object) -> bool:
+    """Return whether a value is None, or how a config file writes that."""
+    return _word(value) in _NOTHING
+
+
+def _number(value: object) -> float:
+    if isinstance(_plain(value), bool):
         raise TypeError
-    return float(value)
+    return float(_plain(value))
 
 
 def _baudrate(value: object) -> int:
@@ -51,28 +67,39 @@ def _one_of(*choices: float) -> Callable[[object], float]:
 
 
 def _parity(value: object) -> str:
-    word = str(value).strip().lower()
-    for name, letter in _PARITIES.items():
-        if word in (name, name[0]):
-            return letter
+    for word in (_word(value), _word(getattr(value, "name", ""))):  # Some enums number them.
+        for name, letter in _PARITIES.items():
+            if word in (name, name[0]):
+                return letter
     raise ValueError
 
 
 def _flag(value: object) -> bool:
-    if value is None or isinstance(value, int):
+    if (value := _plain(value)) is None or isinstance(value, int):
         return bool(value)
-    word = str(value).strip().lower()
-    if word not in _TRUE + _FALSE:
-        raise ValueError
-    return word in _TRUE
+    if (word := _word(value)) in _TRUE + _FALSE:
+        return word in _TRUE
+    return bool(_one_of(0, 1)(value))
+
+
+def _flag_or_off(value: object) -> bool:
+    return not is_nothing(value) and _flag(value)
 
 
 def _rs485(value: object) -> Rs485 | None:
-    if not isinstance(value, RS485Settings):
-        return Rs485() if _flag(value) else None
-    flags = value.rts_level_for_tx, value.rts_level_for_rx, value.loopback
-    (tx, rx, loopback), delays = map(_flag, flags), (value.delay_before_tx, value.delay_before_rx)
-    return Rs485(tx, rx, loopback, *(_seconds(delay or 0) for delay in delays))
+    if isinstance(value := _plain(value), RS485Settings):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(Rs485)}
+    if not isinstance(value, Mapping):
+        return Rs485() if _flag_or_off(value) else None
+    parsed: dict[str, Any] = {}
+    for name, each in value.items():
+        is_delay = _word(name).startswith("delay")
+        parsed[_word(name)] = _delay(each) if is_delay else _flag_or_off(each)
+    return Rs485(**parsed)
+
+
+def _delay(value: object) -> float:
+    return 0.0 if is_nothing(value) else _seconds(value or 0)
 
 
 def _seconds(value: object) -> float:
@@ -80,8 +107,10 @@ def _seconds(value: object) -> float:
 
 
 def _executor(value: object) -> Executor | None:
-    if value is None or isinstance(value, Executor):
+    if isinstance(value, Executor):
         return value
+    if is_nothing(value):
+        return None
     raise TypeError
 
 
@@ -90,12 +119,12 @@ def _setting(default: T, parse: Callable[[Any], object], expected: str) -> T:
 
 
 def _switch(default: bool) -> bool:
-    return _setting(default, _flag, "true or false")
+    return _setting(default, _flag if default else _flag_or_off, "true or false")
 
 
 def _choice() -> bool | None:
     expected = "true or false (on or off), or None"
-    return _setting(None, lambda value: None if value is None else _flag(value), expected)
+    return _setting(None, lambda value: None if is_nothing(value) else _flag(value), expected)
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -119,7 +148,9 @@ class Settings:
     low_latency: bool | None = _choice()
     detect_break: bool = _switch(False)
     pace: bool | None = _choice()
-    rs485: Rs485 | None = _setting(None, _rs485, "true, false or RS485Settings with finite delays")
+    rs485: Rs485 | None = _setting(
+        None, _rs485, "true, false, or valid RS485Settings or their dict"
+    )
     echo: bool = _switch(False)
 
     @property
@@ -146,7 +177,7 @@ class Settings:
     def updated(self, port: str, changes: Mapping[str, object]) -> Self:
         parsed, rules = {}, {field.name: field.metadata for field in dataclasses.fields(self)}
         for name, value in changes.items():
-            if name in _IGNORED:
+            if name in IGNORED:
                 continue
             name = "rs485" if name == "rs485_mode" else name  # pyserial's name for it.
             if name not in rules:
@@ -166,12 +197,22 @@ class Settings:
 
 
 def port_name(url: object) -> str:
-    if not isinstance(url, str | bytes | os.PathLike):
+    if not isinstance(url := _plain(url), str | bytes | os.PathLike):
         raise TypeError(f"the port must be a path or a URL, not {url!r}")
     name = os.fsdecode(url).strip()
     if not name or "\0" in name:
         raise ValueError(f"the port must be a path or a URL, not {name!r}")
     return name
+
+
+def read_limit(value: Any, default: int) -> int:
+    if is_nothing(value):
+        return default
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        limit = value if isinstance(value, int) else _number(value)
+        if limit > 0 and limit == int(limit):
+            return int(limit)
+    raise ValueError(f"limit must be a positive number of bytes, not {value!r}")
 
 
 def seconds(name: str, value: object) -> float:

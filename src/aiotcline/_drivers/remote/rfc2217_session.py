@@ -11,7 +11,7 @@ import enum
 import errno
 from collections import deque
 
-from ..._types.errors import LineError, PortBusyError, describe, line_error, open_error, logger
+from ..._types.errors import LineError, PortBusyError, describe, line_error, logger, open_error
 from ..._types.settings import Settings
 from ..._types.status import LineStatus
 from . import telnet
