@@ -133,20 +133,55 @@ async def test_a_full_queue_overruns_unless_flow_control_stops_the_sender(flow):
         assert await b.readexactly(size) == pattern(10_000)[:size]
 
 
+def framed(text):
+    rate, (size, parity, stop) = text.split()
+    return {"baudrate": rate, "bytesize": size, "parity": parity, "stopbits": stop}
+
+
 @pytest.mark.parametrize(
-    ("far", "counter"),
+    ("near", "far", "sent", "received", "framing_errors", "parity_errors"),
     [
-        ({"baudrate": 19200}, "framing_errors"),
-        ({"bytesize": 7}, "framing_errors"),
-        ({"parity": "O"}, "parity_errors"),
+        ("9600 7E1", "9600 8N1", b"/?!\r\n", b"\xaf?!\x8d\n", 0, 0),
+        ("9600 8N1", "9600 7E1", b"\xaf/", b"//", 0, 1),
+        ("9600 8E1", "9600 8O1", b"hello", b"hello", 0, 5),
+        ("9600 8E1", "9600 8M1", b"\1\3", b"\1\3", 0, 1),
+        ("9600 8N2", "9600 8M1", b"hello", b"hello", 0, 0),
+        ("9600 8N1", "9600 8N2", b"hello", b"hello", 0, 0),
+        ("9600 8E1", "9600 8N1", b"\1\3\1", b"\1\3\1", 1, 0),
+        ("9600 7N1", "9600 8N1", b"A", b"\xc1", 0, 0),
+        ("9600 8N1", "9800 8N1", b"hello", b"hello", 0, 0),
+        ("9600 8N1", "19200 8N1", b"U", b"\x66\xe6", 1, 0),
+        ("9600 8N1", "115200 8N1", b"\xff", b"\0", 1, 0),
+        ("19200 8N1", "9600 8N1", b"\0\0", b"\x08", 0, 0),
+        ("115200 8N1", "9600 8N1", b"\xff\xff", b"", 0, 0),
     ],
 )
 @fast_forward
-async def test_mismatched_settings_are_counted(far, counter):
-    async with pair(far, parity="E") as (_, a, b):
-        await a.write(b"hello")
-        assert (await b.readexactly(5) == b"hello") == (counter == "parity_errors")
-        assert getattr(await b.get_status(), counter) == 5
+async def test_mismatched_settings_are_sampled_as_a_uart_would(
+    near, far, sent, received, framing_errors, parity_errors
+):
+    async with pair(framed(far), **framed(near)) as (_, a, b):
+        await a.write(sent)
+        await asyncio.sleep(1)
+        status = await b.get_status()
+        assert (status.framing_errors, status.parity_errors) == (framing_errors, parity_errors)
+        assert status.read_buffer == len(received)
+        assert await b.readexactly(len(received)) == received
+
+
+@pytest.mark.parametrize("far", ["4800 8N1", "9600 8E1", "14400 7O1"])
+@fast_forward
+async def test_what_is_sampled_does_not_depend_on_when_anyone_looks(far):
+    results = []
+    for looks in (0, 500):
+        async with pair(framed(far)) as (_, a, b):
+            await a.write(pattern(300))
+            for _ in range(looks):
+                await asyncio.sleep(0.0007)
+                await b.get_status()
+            await asyncio.sleep(1)
+            results.append((await b.get_status(), await b.read()))
+    assert results[0] == results[1]
 
 
 @fast_forward

@@ -9,6 +9,7 @@ from collections import deque
 
 from ..._types.settings import Settings
 from ..._types.wire import FRAME, XOFF, XON
+from .decoder import Decoder
 
 QUEUE = 4096  # Each way, as in Linux.
 _NEARLY_FULL = QUEUE - 256
@@ -55,6 +56,7 @@ class Uart:
         self.throttled = self.lines_changed = False
         self.behind = False  # Something has held up the bytes that are now queued.
         self.counts = dict.fromkeys(["breaks", "framing_errors", "parity_errors", "overruns"], 0)
+        self._decoders = {side: Decoder(self.counts) for side in "ab"}  # By who is sending.
         self.corrupt, self.corrupt_mask = 0, 0
         self._run: Event | None = None
 
@@ -77,14 +79,15 @@ class Uart:
     def load(self, at: float) -> None:
         """Start the next byte, if the transmitter is free and may."""
         self.behind = bool(self.unsent) and (self.behind or self.blocked or self.xoffed)
-        if self.shifting or self.blocked:
-            return
-        if self.urgent:
-            self.shifting = self.urgent.popleft()
-        elif not (self.held or self.xoffed):
-            self.shifting = bytes(self.output[:1])
-            del self.output[:1]
-        self.ends = at + self.settings.char_time
+        if not (self.shifting or self.blocked):
+            if self.urgent:
+                self.shifting = self.urgent.popleft()
+            elif not (self.held or self.xoffed):
+                self.shifting = bytes(self.output[:1])
+                del self.output[:1]
+            self.ends = at + self.settings.char_time
+        if not self.shifting and self.peer._decoders[self.side].pending:
+            self.peer.receive(b"", b"", self)  # The idle line completes its last character.
 
     def finish(self, now: float) -> float:
         """Complete the byte on the wire and those that have followed it. Return when they ended."""
@@ -99,13 +102,15 @@ class Uart:
         start, end = self.ends - char_time, self.ends + (len(data) - 1) * char_time
         flipped = min(self.corrupt, len(data))
         self.corrupt -= flipped
+        meant = data
         data = bytes(byte ^ self.corrupt_mask for byte in data[:flipped]) + data[flipped:]
         if settings.bytesize < 8:
-            data = bytes(byte & (1 << settings.bytesize) - 1 for byte in data)
+            mask = (1 << settings.bytesize) - 1
+            data, meant = (bytes(byte & mask for byte in each) for each in (data, meant))
         self._record(data, start, end)
         self.cable.time = max(self.cable.time, end)
         for listener in self.listeners():
-            listener.receive(data, settings, flipped * (self.corrupt_mask.bit_count() % 2))
+            listener.receive(data, meant, self)
         return end
 
     def listeners(self) -> list["Uart"]:
@@ -122,16 +127,9 @@ class Uart:
         run.data += data
         run.duration = end - run.time
 
-    def receive(self, data: bytes, sent_with: Settings, bad_parity: int) -> None:
-        ours = self.settings if self.is_open else sent_with
-        off_speed = abs(ours.baudrate - sent_with.baudrate) > 0.03 * ours.baudrate
-        shape = sent_with.bytesize, sent_with.parity == "N"
-        if off_speed or shape != (ours.bytesize, ours.parity == "N"):
-            self.counts["framing_errors"] += len(data)
-            data = bytes(~byte & (1 << ours.bytesize) - 1 for byte in data)
-        elif ours.parity != "N":
-            same = ours.parity == sent_with.parity
-            self.counts["parity_errors"] += bad_parity if same else len(data)
+    def receive(self, data: bytes, meant: bytes, sender: "Uart") -> None:
+        ours = self.settings if self.is_open else sender.settings
+        data = self._decoders[sender.side].decode(data, meant, sender.settings, ours)
         if self.is_open and ours.xonxoff and (last := max(data.rfind(XON), data.rfind(XOFF))) >= 0:
             self.xoffed = data[last] == XOFF[0]
             data = data.translate(None, XON + XOFF)
