@@ -10,6 +10,7 @@ import sys
 import pytest
 from hypothesis import HealthCheck, settings
 
+from .support import audit
 from .support.helpers import clean_loop, no_leaks
 from .support.rigs import RIGS, PtyRig
 
@@ -20,6 +21,8 @@ settings.load_profile("seeded")
 
 # A shell ignores SIGINT in a background job, and so would the children that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+OFFENCES = audit.watch()
 
 LOOPS = {"asyncio": asyncio.new_event_loop}
 if sys.platform != "win32":
@@ -96,6 +99,8 @@ def _strict(request):
         yield
         if not is_async:
             gc.collect()
+    offences, OFFENCES[:] = OFFENCES[:], []
+    assert not offences, "the loop imported, opened a file or looked up a name"
 
 
 @pytest.fixture(params=RIGS)

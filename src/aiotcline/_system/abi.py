@@ -27,6 +27,7 @@ SERIAL_RS485 = struct.Struct("3I20x")  # Flags, then the delays before and after
 RS485_ENABLED, RS485_RTS_ON_SEND, RS485_RTS_AFTER_SEND, RS485_RX_DURING_TX = 1, 2, 4, 16
 
 ERROR_COUNTS = struct.Struct("24x5i36x")  # Framing, overrun, parity, break and buffer overrun.
+SERIAL_FIFO_SIZE = struct.Struct(f"20xi{SERIAL_STRUCT_SIZE - 24}x")
 TERMIOS2_OSPEED = struct.Struct("40xI")
 
 

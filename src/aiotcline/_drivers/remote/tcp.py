@@ -1,6 +1,7 @@
 """`socket://host:port`: a serial device server that passes bytes and nothing else."""
 
 import asyncio
+import codecs
 import contextlib
 import errno
 import functools
@@ -9,7 +10,7 @@ import select
 import socket
 import struct
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -30,6 +31,8 @@ from .detached import DetachedLink
 _BUFFER = 16 * 1024  # What the socket holds is beyond a flush, so it is kept small.
 _QUIET = 0.5  # A server that neither speaks nor closes for this long is taken to be done.
 _KEEP_ALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPALIVE": 10, "TCP_KEEPINTVL": 3, "TCP_KEEPCNT": 3}
+
+codecs.lookup("idna")  # Or uvloop would import it on the loop, at the first connection.
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,12 +113,14 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
 
     async def _connect(self) -> socket.socket:
         host, port, stream = self.address.host, self.address.port, socket.SOCK_STREAM
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
         look_up = functools.partial(socket.getaddrinfo, host, port, type=stream)
         try:
             async with asyncio.timeout(self.address.timeout) as limit:
                 try:
-                    found = look_up(flags=socket.AI_NUMERICHOST)
-                except socket.gaierror:  # The loop's own look-up would use its default executor.
+                    socket.inet_pton(family, host)
+                    found: Sequence[Any] = [(family, stream, 0, "", (host, port))]
+                except OSError:  # A name. The loop's own look-up would use its default executor.
                     found = await Lane(self.settings.executor).run(look_up)
                 for family, _, _, _, target in found[:-1]:
                     with contextlib.suppress(OSError):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 assert sys.platform != "win32"
 
-from ..._system import abi
+from ..._system import abi, ioctl
 
 Kind = enum.Enum("Kind", ["UART", "BRIDGE", "NO_LINE", "PTY"])  # Each has a class in kinds.py.
 
@@ -54,24 +54,29 @@ _MODULES = {"ch341-uart": "ch341", "option1": "option"}  # Built-in drivers have
 
 
 def identify(fd: int) -> Family:
-    """Find the family of an open terminal, without any call that reaches the device."""
+    """Find the family of an open terminal, without any call that reaches the device.
+
+    The loop does this for a port that it takes over, so no file is read, even in sysfs.
+    """
     if not abi.LINUX:
         return by_device_name(os.ttyname(fd))
     number = os.fstat(fd).st_rdev
     node = Path(f"/sys/dev/char/{os.major(number)}:{os.minor(number)}")
-    return _PTY if abi.is_pty(fd) else by_sysfs(node)
+    family = _PTY if abi.is_pty(fd) else by_sysfs(node)
+    if family.kind is Kind.UART:
+        (fifo,) = ioctl.get_struct(fd, abi.TIOCGSERIAL, abi.SERIAL_FIFO_SIZE)
+        return replace(family, fifo=fifo)
+    return family
 
 
 def by_sysfs(node: Path) -> Family:
-    try:
-        fifo = int((node / "xmit_fifo_size").read_text())  # Only the serial core has this.
-    except (OSError, ValueError):
-        driver = node / "device/driver"
-        link = next((link for link in (driver / "module", driver) if link.exists()), None)
-        name = link.resolve().name if link else "unknown"
-        name = "gadget" if node.resolve().name.startswith("ttyGS") else _MODULES.get(name, name)
-        return replace(_TABLE.get(name, _UNKNOWN), name=name)
-    return Family("uart", Kind.UART, fifo=fifo, xonxoff=True)
+    if os.path.exists(node / "xmit_fifo_size"):  # Only the serial core has this.
+        return Family("uart", Kind.UART, xonxoff=True)
+    driver = node / "device/driver"
+    link = next((link for link in (driver / "module", driver) if link.exists()), None)
+    name = link.resolve().name if link else "unknown"
+    name = "gadget" if node.resolve().name.startswith("ttyGS") else _MODULES.get(name, name)
+    return replace(_TABLE.get(name, _UNKNOWN), name=name)
 
 
 def by_device_name(path: str) -> Family:
