@@ -24,6 +24,7 @@ P = TypeVar("P", bound=asyncio.BaseProtocol)
 Loop = asyncio.AbstractEventLoop
 Url = str | os.PathLike[str] | enum.Enum
 
+_warn_once = functools.cache(logger.warning)
 _LIMIT = 64 * 1024
 _POSITIONAL = (
     *("baudrate", "bytesize", "parity", "stopbits", "timeout", "xonxoff", "rtscts"),
@@ -71,7 +72,7 @@ def open_port(url: Url, *args: Any, limit: int | str = _LIMIT, **settings: Any) 
         given = _by_name(name, args, settings)
         parsed = Settings(exclusive=True).updated(name, given)
         if not all(is_nothing(given.get(each)) for each in IGNORED):
-            _say_timeouts_are_ignored()
+            _warn_once("open_port() ignores timeout=; put asyncio.timeout() around a read instead")
         transport, _ = await _open(loop, lambda: buffer, name, parsed)
         return Port(transport, buffer)
 
@@ -122,11 +123,6 @@ def _by_name(name: str, args: tuple[Any, ...], keywords: Mapping[str, Any]) -> d
     if twice := positional.keys() & keywords.keys():
         raise TypeError(f"{name}: {min(twice)} was given both by position and by name")
     return {**positional, **keywords}
-
-
-@functools.cache  # Once is enough, however often a program reconnects.
-def _say_timeouts_are_ignored() -> None:
-    logger.warning("open_port() ignores timeout=; put asyncio.timeout() around a read or a drain")
 
 
 async def _open(

@@ -68,14 +68,14 @@ def line_error(kind: type[E], port: str, reason: str, cause: BaseException | Non
 
 def open_error(port: str, reason: str, cause: OSError) -> LineError:
     """Make an error of opening, which a handler for the cause's built-in type catches too."""
-    builtin = type(cause)
+    builtin: type = type(cause)
     if builtin.__module__ != "builtins":  # A resolver's codes are not errnos.
         builtin = OSError if builtin is socket.gaierror else type(OSError(cause.errno, ""))
     return line_error(_also(builtin), port, reason, cause)
 
 
 @functools.cache
-def _also(builtin: type[OSError]) -> type[LineError]:
+def _also(builtin: type) -> type[LineError]:
     def reduce(error: LineError) -> tuple[Any, ...]:  # pickle cannot find this class by its name.
         return _restore, (builtin, *error.args), vars(error)
 
@@ -83,7 +83,7 @@ def _also(builtin: type[OSError]) -> type[LineError]:
     return LineError if builtin is OSError else type("LineError", (LineError, builtin), members)
 
 
-def _restore(builtin: type[OSError], *args: object) -> LineError:
+def _restore(builtin: type, *args: object) -> LineError:
     return _also(builtin)(*args)
 
 

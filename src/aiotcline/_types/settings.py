@@ -93,13 +93,9 @@ def _rs485(value: object) -> Rs485 | None:
         return Rs485() if _flag_or_off(value) else None
     parsed: dict[str, Any] = {}
     for name, each in value.items():
-        is_delay = _word(name).startswith("delay")
-        parsed[_word(name)] = _delay(each) if is_delay else _flag_or_off(each)
+        parse = _seconds if _word(name).startswith("delay") else _flag
+        parsed[_word(name)] = parse(0 if is_nothing(each) else each or 0)
     return Rs485(**parsed)
-
-
-def _delay(value: object) -> float:
-    return 0.0 if is_nothing(value) else _seconds(value or 0)
 
 
 def _seconds(value: object) -> float:
@@ -107,10 +103,8 @@ def _seconds(value: object) -> float:
 
 
 def _executor(value: object) -> Executor | None:
-    if isinstance(value, Executor):
-        return value
-    if is_nothing(value):
-        return None
+    if isinstance(value, Executor) or is_nothing(value):
+        return value if isinstance(value, Executor) else None
     raise TypeError
 
 
@@ -206,10 +200,9 @@ def port_name(url: object) -> str:
 
 
 def read_limit(value: Any, default: int) -> int:
-    if is_nothing(value):
-        return default
     with contextlib.suppress(TypeError, ValueError, OverflowError):
-        limit = value if isinstance(value, int) else _number(value)
+        limit = default if is_nothing(value) else _plain(value)
+        limit = limit if isinstance(limit, int) else float(limit)
         if limit > 0 and limit == int(limit):
             return int(limit)
     raise ValueError(f"limit must be a positive number of bytes, not {value!r}")

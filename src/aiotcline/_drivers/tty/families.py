@@ -54,10 +54,7 @@ _MODULES = {"ch341-uart": "ch341", "option1": "option"}  # Built-in drivers have
 
 
 def identify(fd: int) -> Family:
-    """Find the family of an open terminal, without any call that reaches the device.
-
-    The loop does this for a port that it takes over, so no file is read, even in sysfs.
-    """
+    """Find a terminal's family. This may be on the loop, so it reads no file and no device."""
     if not abi.LINUX:
         return by_device_name(os.ttyname(fd))
     number = os.fstat(fd).st_rdev

@@ -97,13 +97,12 @@ class Uart:
             more = 0
         elif settings.rtscts or settings.xonxoff:
             more = min(more, _STEP)
-        data, self.shifting = self.shifting + self.output[:more], b""
+        meant, self.shifting = self.shifting + self.output[:more], b""
         del self.output[:more]
-        start, end = self.ends - char_time, self.ends + (len(data) - 1) * char_time
-        flipped = min(self.corrupt, len(data))
+        start, end = self.ends - char_time, self.ends + (len(meant) - 1) * char_time
+        flipped = min(self.corrupt, len(meant))
         self.corrupt -= flipped
-        meant = data
-        data = bytes(byte ^ self.corrupt_mask for byte in data[:flipped]) + data[flipped:]
+        data = bytes(byte ^ self.corrupt_mask for byte in meant[:flipped]) + meant[flipped:]
         if settings.bytesize < 8:
             mask = (1 << settings.bytesize) - 1
             data, meant = (bytes(byte & mask for byte in each) for each in (data, meant))
