@@ -120,12 +120,12 @@ async def write_then_drain(name, master, path, count=100):
 
 
 @contextlib.asynccontextmanager
-async def stream(name, path):
+async def stream(name, path, limit=65536):
     if name == US:
-        async with aiotcline.open_port(path) as port:
+        async with aiotcline.open_port(path, limit=limit) as port:
             yield port, port.transport
     else:
-        reader = asyncio.StreamReader()
+        reader = asyncio.StreamReader(limit)
         async with connected(name, path, asyncio.StreamReaderProtocol(reader)) as transport:
             yield reader, transport
 
@@ -146,6 +146,16 @@ async def readexactly(name, master, path):
     return await readline(name, master, path, exactly=True)
 
 
+async def readuntil(name, master, path, mib=1):
+    """ms for each MiB searched for a prompt"""
+    data = b"80000000: 00 11 22 33 44 55 66\r\n" * (mib * MIB // 32) + b"=> "
+    async with stream(name, path, limit=2 * len(data)) as (reader, _):
+        start = perf_counter()
+        feed(master, data)
+        await reader.readuntil(b"\r\n=> ")
+        return (perf_counter() - start) / mib * 1e3
+
+
 async def ask_and_readline(name, master, path, count=200):
     """µs to write a line and read its echo"""
     async with stream(name, path) as (reader, transport):
@@ -158,7 +168,7 @@ async def ask_and_readline(name, master, path, count=200):
 
 
 CASES = [round_trip, receive, send, backlog, write_then_drain, readline, readexactly]
-CASES += [ask_and_readline]
+CASES += [readuntil, ask_and_readline]
 
 
 def give_up(*_):
@@ -220,6 +230,7 @@ async def main(rounds, cases):
     results = {case.__name__: await compare(case, rounds) for case in cases}
     if cases == CASES:
         await growth(send, 9, {"mib": 10}, {"mib": 100})
+        await growth(readuntil, 9, {"mib": 1}, {"mib": 10})
         await growth(backlog, rounds, {"writes": 2000}, {"writes": 20_000})
     return results
 
