@@ -9,7 +9,7 @@ from typing import Any
 from ._open import Url, open_port
 from ._port import Port
 from ._types.errors import LineError, UnsupportedError, logger
-from ._types.settings import seconds
+from ._types.settings import typed_seconds
 
 
 def reconnecting(
@@ -38,8 +38,8 @@ class _Ports(AsyncGenerator[Port, None]):
         self._ended = False
 
     async def asend(self, value: None = None, /) -> Port:
-        least = min(seconds("min_delay", self._least), seconds("max_delay", self._most))
-        if not least:
+        most = typed_seconds("max_delay", self._most)
+        if not (least := min(typed_seconds("min_delay", self._least), most)):
             raise ValueError("min_delay and max_delay must be more than 0")
         while not self._ended:
             try:
@@ -55,7 +55,7 @@ class _Ports(AsyncGenerator[Port, None]):
             except UnsupportedError:
                 raise
             except LineError as error:
-                self._delay = min(max(least, 2 * self._delay), self._most)
+                self._delay = min(max(least, 2 * self._delay), most)
                 logger.warning("%s; retrying within %.3g s", error.strerror, self._delay)
             await asyncio.sleep(self._delay * random.uniform(0.5, 1))
         raise StopAsyncIteration

@@ -167,7 +167,7 @@ async def test_a_dropped_port_warns_sends_and_releases_unless_its_transport_is_k
 
 
 async def test_reconnecting_does_not_back_off_after_a_healthy_pass(virtual_line, caplog):
-    ports = aiotcline.reconnecting(virtual_line.url_a, min_delay=100, max_delay=100)
+    ports = aiotcline.reconnecting(virtual_line.url_a, min_delay="100", max_delay="100")
     async with contextlib.aclosing(ports):
         for _ in range(5):
             await (await anext(ports)).write(b"x")

@@ -199,6 +199,13 @@ def port_name(url: object) -> str:
     return name
 
 
+def typed_seconds(name: str, value: object) -> float:
+    """Check a length of time, which may be written as in a config file."""
+    with contextlib.suppress(TypeError, ValueError):
+        value = _number(value)
+    return seconds(name, value)
+
+
 def read_limit(value: Any, default: int) -> int:
     with contextlib.suppress(TypeError, ValueError, OverflowError):
         limit = default if is_nothing(value) else _plain(value)
