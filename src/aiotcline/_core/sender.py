@@ -72,7 +72,8 @@ class Sender:
     def write(self, data: bytes | bytearray | memoryview) -> None:
         if type(data) is not bytes:
             data = snapshot(data)
-        with self.lock:
+        self.lock.acquire()  # `with` would add a quarter to a queued write.
+        try:
             if self._direct:
                 try:
                     count = self._driver.write(data)
@@ -85,10 +86,13 @@ class Sender:
                 self._drop(data)
                 return
             self.outbox.append(data)
-            full = not self.protocol_paused and self.outbox.size > self.high_water
-            if full or not self._waiting:
+            if not (
+                self._waiting and (self.protocol_paused or self.outbox.size <= self.high_water)
+            ):
                 self._waiting = True
                 call_on_loop(self._loop, self.pump)
+        finally:
+            self.lock.release()
 
     def _drop(self, data: bytes) -> None:
         if data and not self._warned:
