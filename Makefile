@@ -5,15 +5,18 @@ BIN = $(VENV)/bin
 EXTRAS = cli,pyserial-asyncio,testing,uvloop
 SECONDS ?= 600
 
-.PHONY: demo test test-quick lab soak lint docs bench bench-speed bench-wire bench-load pictures
+.PHONY: demo test test-quick test-slow lab soak lint docs bench bench-speed bench-wire bench-load pictures
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/quickstart.py $(PORT)
 
-test: test-quick lab
+test: test-quick test-slow lab
 
 test-quick: $(VENV)/.dev
-	$(BIN)/python -X dev -m pytest -n 4 -m "not lab" $(ARGS)
+	$(BIN)/python -X dev -m pytest -n 4 -m "not lab and not slow" $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
 
 lab: $(VENV)/.dev
 	$(BIN)/python -m pytest tests/lab $(ARGS)

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from ..conftest import need, unavailable
-from . import alike, line, machine, remote, uart, usb
+from . import alike, endings, line, machine, remote, uart, usb
 
 pytestmark = [pytest.mark.lab, pytest.mark.timeout(300)]
 
@@ -49,3 +49,8 @@ def test_in_the_lab(lab, module, name, loop):
 @pytest.mark.parametrize(("name", "wire"), alike.CASES)
 def test_the_same_outcome_as_on_the_virtual_line(lab, name, wire, loop):
     assert lab.run(alike.__name__, name, loop, wire) == alike.OUTCOMES[name]
+
+
+def test_endings(lab):
+    if failed := lab.run(endings.__name__, "run_the_cells", "asyncio"):
+        pytest.fail(failed, pytrace=False)
