@@ -5,6 +5,8 @@ import contextlib
 import os
 import re
 import sys
+import threading
+import time
 import tty
 
 from . import runner, table
@@ -17,13 +19,14 @@ AT_ONCE = 32  # Cells mostly wait, but too many starting together would look lik
 class FarEnd:
     """Takes 40 kB a second, or nothing. A pty holds about 20 kB, and `write` waits at 64 kB."""
 
-    hidden = 0
+    hidden, starved = 0, False
 
     def __init__(self, cell):
         self.master, self.slave = os.openpty()
         tty.setraw(self.slave)
         os.set_blocking(self.master, False)
-        self.url, self.data, self.timer = os.ttyname(self.slave), bytearray(), None
+        self.url, self.data = os.ttyname(self.slave), bytearray()
+        self.done, self.thread = threading.Event(), None
         paced = cell.line == "paced"
         self.settings = {"pace": True} if paced else {}
         if cell.output == "stalled":
@@ -34,7 +37,11 @@ class FarEnd:
             # Moving output lasts a little longer than this, which must not cut it short.
             self.settings |= {"baudrate": 9600, "close_timeout": 1.0}
             self.size = 10 if cell.output != "moving" else 1200 if paced else 64_000
-            self._tick()
+            # An open port has no timeout, so its output must go on after the far end takes a rest.
+            rest = 0.6 if cell.ending == "loop_stopped_while_open" else 0
+            # A thread, because the loop is held up whenever it starts a batch of children.
+            self.thread = threading.Thread(target=self._keep_taking, args=[rest])
+            self.thread.start()
 
     def _take(self):
         with contextlib.suppress(BlockingIOError):
@@ -42,21 +49,32 @@ class FarEnd:
             return True
         return False
 
-    def _tick(self):
-        self._take()
-        self.timer = asyncio.get_running_loop().call_later(0.1, self._tick)
+    def _keep_taking(self, rest):
+        last = time.monotonic()
+        while not self.done.wait(0.1):
+            took = self._take()
+            self.starved |= time.monotonic() - last > 0.5
+            if took and rest:
+                self.done.wait(rest)
+                rest = 0
+            last = time.monotonic()
+
+    def _stop(self):
+        self.done.set()
+        if self.thread:
+            self.thread.join()
 
     def received(self):
         return bytes(self.data)
 
     async def settled(self):
+        self._stop()
         while self._take():
             pass
         return self.received()
 
     def close(self):
-        if self.timer:
-            self.timer.cancel()
+        self._stop()
         os.close(self.master)
         os.close(self.slave)
 

@@ -1,7 +1,7 @@
 """Runs cells against a far end, and collects what went wrong.
 
-A far end has a `url`, the `settings` and `size` that give the cell its kind of output, `hidden`
-(see `Outcome`), `received()`, and `await settled()`, which ends any stall and returns all it got.
+A far end has a `url`, the `settings` and `size` that give the cell its kind of output, `hidden` and
+`starved` (see `Outcome`), `received()`, and `await settled()`, which ends a stall and returns all.
 """
 
 import asyncio
@@ -41,6 +41,7 @@ async def run(forks, cell, far):
             await writer.wait_closed()
     outcome.status = status if ended else None
     outcome.arrived = await far.settled()
+    outcome.starved = far.starved
     outcome.free = is_free(far.url)
     found = "\n".join(faults(cell, outcome))
     return found and f"{cell}:\n{textwrap.indent(found, '    ')}"

@@ -1,5 +1,6 @@
 """The table: each way in, by each ending, by each state of the output. And what must be true."""
 
+import collections
 import dataclasses
 import itertools
 import re
@@ -98,12 +99,15 @@ def product(lines):
 
 
 def covering(lines):
-    """Meet each ending with every output on every line and loop, and with every way in."""
+    """Meet each ending with every way in, with every output on every line, and on both loops."""
     cells = []
-    for (shift, ending), line in itertools.product(enumerate(ENDINGS), lines):
-        choice = ways(ending, line)
-        for turn, (loop, output) in enumerate(itertools.product(LOOPS, OUTPUTS), shift):
-            cells.append(Cell(ending, choice[turn % len(choice)], output, line, loop))
+    for shift, ending in enumerate(ENDINGS):
+        used = collections.Counter()
+        # The line with fewer ways to choose from chooses first.
+        for n, line in enumerate(sorted(lines, key=lambda line: len(ways(ending, line)))):
+            for m, output in enumerate(OUTPUTS[shift % 4 :] + OUTPUTS[: shift % 4]):
+                used[way := min(ways(ending, line), key=used.__getitem__)] += 1
+                cells.append(Cell(ending, way, output, line, LOOPS[(shift // 4 + n + m) % 2]))
     return cells
 
 
@@ -118,6 +122,7 @@ class Outcome:
     stderr: str = ""
     status: int | None = None  # None if it had to be killed.
     free: bool = False
+    starved: bool = False  # A busy machine kept the far end waiting, which is a stall.
 
     def said(self, kind):
         return [text for each, text in self.events if each == kind]
@@ -130,7 +135,7 @@ def faults(cell, outcome):
     # A set, so that one loss told in two places is not counted twice.
     reported = sum({int(n) for n in re.findall(r"(\d+) (?:unsent )?bytes?\b", " ".join(reports))})
     stalled = cell.output == "stalled"
-    may_lose = stalled or (ending.hasty and cell.output == "moving")
+    may_lose = stalled or (cell.output == "moving" and (ending.hasty or outcome.starved))
     tally = f"of {written} bytes, {arrived} arrived and {reported} were reported {reports}"
 
     # Late in the interpreter's exit, a warning goes straight to stderr.

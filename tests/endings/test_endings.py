@@ -19,10 +19,9 @@ def check(cells):
             pytest.fail(failed, pytrace=False)
 
 
-@pytest.mark.parametrize("loop", table.LOOPS)
 @pytest.mark.parametrize("line", ptys.LINES)
-def test_each_ending_by_some_ways_in(line, loop):
-    check([cell for cell in table.covering(ptys.LINES) if (cell.line, cell.loop) == (line, loop)])
+def test_each_ending_by_some_ways_in(line):
+    check([cell for cell in table.covering(ptys.LINES) if cell.line == line])
 
 
 @pytest.mark.slow

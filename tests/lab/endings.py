@@ -37,6 +37,7 @@ CELLS = [
 
 class FarEnd:
     hidden = 16  # The 16550's FIFO.
+    starved = False
 
     def __init__(self, cell):
         self.wire, stalled = getattr(host, cell.line), cell.output == "stalled"
