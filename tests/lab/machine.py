@@ -56,7 +56,8 @@ def build_initramfs(kernel, work):
     needed = shell("modprobe", *where, "--show-depends", "--all", *DRIVERS, text=True)
     paths = dict.fromkeys(re.findall(r"insmod (\S+)", needed))
     modules = [Path(shutil.copy(path, stage)).name for path in paths]
-    job = f"cd {shlex.quote(str(ROOT))}; exec {shlex.quote(sys.executable)} -m tests.lab.guest"
+    python = shlex.join(["env", f"PYTHONPATH={ROOT / 'src'}", sys.executable])
+    job = f"cd {shlex.quote(str(ROOT))}; exec {python} -m tests.lab.guest"
     mounts = {"proc": "proc", "sys": "sysfs", "dev": "devtmpfs", "dev/pts": "devpts"}
     script = [
         "#!/busybox sh",

@@ -18,7 +18,7 @@ from typing import Protocol
 from .._system.workers import Lane
 
 _LOOK, _STEP = 0.01, 0.002  # How often to look in, and how often to work for a stopped loop.
-_STALLED = 0.25  # An open port that stands still for this long is left alone, to cost no thread.
+_STALLED = 0.25  # A running loop's port that stands still for this long costs no more thread.
 
 
 class Kept(Protocol):
@@ -111,7 +111,8 @@ class Keeper:
             now = time.monotonic()
             for port, (before, since) in list(self._watched.items()):
                 progress = port.progress()
-                idle = not progress or (progress == before and now > since + _STALLED)
+                stalled = progress == before and now > since + _STALLED
+                idle = not progress or (stalled and port.loop.is_running())
                 if port.is_released() or (idle and not port.is_closing()):
                     del self._watched[port]
                 elif progress != before:

@@ -86,9 +86,8 @@ class Sender:
                 self._drop(data)
                 return
             self.outbox.append(data)
-            if not (
-                self._waiting and (self.protocol_paused or self.outbox.size <= self.high_water)
-            ):
+            must_pause = not self.protocol_paused and self.outbox.size > self.high_water
+            if must_pause or not self._waiting:
                 self._waiting = True
                 call_on_loop(self._loop, self.pump)
         finally:
