@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import termios
+import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -300,3 +301,21 @@ async def test_writes_and_a_close_from_another_thread(rig):
     await in_a_thread(send)
     assert await protocol.lost is None
     await rig.expect(data)
+
+
+async def test_a_flush_from_another_thread_spares_its_later_write(pty):
+    transport, _ = await pty.connect(pace=True)
+    transport.write(bytes(9600))
+    (
+        thread := threading.Thread(target=lambda: (transport.flush(), transport.write(b"OFF")))
+    ).start()
+    thread.join()
+    await until(lambda: pty.received.endswith(b"OFF"))
+    assert len(pty.received) < 1000
+
+
+async def test_closing_the_serial_object_frees_an_idle_port_at_once(pty):
+    transport, protocol = await pty.connect(exclusive=True)
+    transport.serial.close()
+    serial.Serial(pty.url, exclusive=True).close()
+    assert await protocol.lost is None

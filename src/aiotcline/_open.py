@@ -11,13 +11,12 @@ from serial import SerialBase
 
 from ._core.connection import closing_of
 from ._core.read_buffer import ReadBuffer
-from ._drivers.common.interface import Driver
 from ._drivers.registry import open_driver
 from ._port import Port
 from ._system.timers import wait_shielded
 from ._system.workers import completion
 from ._transport import SerialTransport
-from ._types.errors import PortBusyError, logger
+from ._types.errors import logger
 from ._types.settings import IGNORED, Settings, is_nothing, port_name, read_limit
 
 P = TypeVar("P", bound=asyncio.BaseProtocol)
@@ -128,26 +127,15 @@ def _by_name(name: str, args: tuple[Any, ...], keywords: Mapping[str, Any]) -> d
 async def _open(
     loop: Loop, protocol_factory: Callable[[], P], name: str, settings: Settings
 ) -> tuple[SerialTransport, P]:
-    driver = await _open_driver(loop, name, settings)
+    for release in closing_of(name):  # Its lock, and its last bytes, are still in the way.
+        await completion(release)
+    driver = await open_driver(loop, name, settings)
     try:
         protocol = protocol_factory()
     except BaseException:
         await wait_shielded(completion(driver.close(discard=False)), settings.close_timeout)
         raise
     return await _started(SerialTransport._over(driver, protocol)), protocol
-
-
-async def _open_driver(loop: Loop, name: str, settings: Settings) -> Driver:
-    """Open the device, after any close of our own that is still holding it."""
-    releases = closing_of(name)
-    try:
-        return await open_driver(loop, name, settings)
-    except PortBusyError:
-        if not (releases := releases + closing_of(name)):
-            raise
-    for release in releases:
-        await completion(release)
-    return await open_driver(loop, name, settings)
 
 
 async def _started(transport: SerialTransport) -> SerialTransport:

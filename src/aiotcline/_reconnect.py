@@ -8,8 +8,12 @@ from typing import Any
 
 from ._open import Url, open_port
 from ._port import Port
+from ._system.asyncio_private import exception_of
+from ._system.workers import post
 from ._types.errors import LineError, UnsupportedError, logger
 from ._types.settings import typed_seconds
+
+_SPACING = 0.1  # Opens are this far apart, so that a body which gives up at once does not spin.
 
 
 def reconnecting(
@@ -50,6 +54,7 @@ class _Ports(AsyncGenerator[Port, None]):
                     await last.end(None)
                     if last.was_lost():
                         raise last.connection.refusal()
+                    await asyncio.sleep(min(least, _SPACING) - last.length())
                 self._pass = _Pass(await self._open())
                 return self._pass.port
             except UnsupportedError:
@@ -90,6 +95,8 @@ class _Pass:
         self._cancellations = task.cancelling() if task else 0
         if task:  # A traceback can keep the iterator alive long after its task.
             task.add_done_callback(self._task_ended)
+            unwatch = task.get_loop(), task.remove_done_callback, self._task_ended
+            self.connection.closer.released.add_done_callback(lambda _: post(*unwatch))
 
     def was_lost(self) -> bool:
         return self.connection.was_lost()
@@ -98,19 +105,13 @@ class _Pass:
         return self.connection.loop.time() - self._began
 
     async def end(self, error: BaseException | None) -> None:
-        self._unwatch()
         await self.connection.leave(error)
 
     def abandon(self) -> None:
         """Begin to close, where nothing can wait for it."""
-        self._unwatch()
         cancelled = self._task and self._task.cancelling() > self._cancellations
         self.connection.hurry() if cancelled else self.connection.close()
 
-    def _unwatch(self) -> None:
-        if self._task:
-            self._task.remove_done_callback(self._task_ended)
-
     def _task_ended(self, task: asyncio.Task[Any]) -> None:
-        if task.cancelled():
-            self.abandon()
+        if task.cancelled() or isinstance(exception_of(task), KeyboardInterrupt):
+            self.connection.hurry()

@@ -14,7 +14,6 @@ from ._core.lifecycle import State
 from ._core.sender import snapshot
 from ._drivers.common.interface import Driver
 from ._drivers.registry import adopt
-from ._system.workers import call_on_loop
 from ._types.settings import Settings
 
 
@@ -99,7 +98,8 @@ class SerialTransport(LineControl, asyncio.Transport):
         """Send bytes in order, without blocking. A mutable buffer is copied.
 
         Any thread may call it. Raises `TypeError` for anything that is not bytes-like. Once
-        closing, it drops the bytes, and logs a warning the first time.
+        closing, it drops the bytes, with a warning in the log, or raises `RuntimeError` if the
+        port was closed because its loop ended.
         """
         self.__sender.write(data)
 
@@ -109,7 +109,7 @@ class SerialTransport(LineControl, asyncio.Transport):
 
     def flush(self) -> None:
         """Discard unsent output, as in pyserial-asyncio. To wait for it instead, use `drain()`."""
-        call_on_loop(self.loop, self._connection.discard_output)
+        self._connection.discard_output()
 
     def can_write_eof(self) -> bool:
         """Return False: a serial line has no end of file."""

@@ -69,12 +69,13 @@ async def test_a_flush_gets_a_last_command_out_from_behind_a_backlog():
     assert line.events.sent_by("a").endswith(b"MOTOR OFF")
 
 
-async def test_an_open_waits_for_a_close_whose_caller_gave_up(pty):
-    port = await pty.open(pace=True)
+@pytest.mark.parametrize("exclusive", [False, True])
+async def test_an_open_waits_for_a_close_whose_caller_gave_up(pty, exclusive):
+    port = await pty.open(pace=True, exclusive=exclusive)
     await port.write(pattern(400))
     assert await times_out(port.close(), 0.05)
-    await pty.open()
-    await pty.expect(pattern(400))
+    await (await pty.open(exclusive=exclusive)).write(b"next")
+    await pty.expect(pattern(400) + b"next")
 
 
 async def test_a_close_does_not_wait_for_a_busy_executor(pty):
@@ -138,7 +139,7 @@ async def test_a_loss_that_no_caller_hears_of_is_logged_once(pty, caplog, report
     else:
         pty.unplug() if how == "loss" else transport.close()
     await protocol.lost
-    for _ in range(2 * (how == "late write")):
+    if how == "late write":
         transport.write(b"12345")
     (message,) = caplog.messages
     assert " 5 " in message and pty.url in message
@@ -200,7 +201,11 @@ def test_output_moves_while_the_loop_is_stopped_and_the_port_works_afterwards(lo
         transport, protocol = connect(loop, pty_pair.url_a, baudrate=57600, pace=True)
         transport.write(pattern(2000))
         assert far.read(2000) == pattern(2000)
-        loop.run_until_complete(transport.drain())
+        drain = loop.create_task(transport.drain())
+        loop.run_until_complete(asyncio.sleep(0))
+        transport.write(b"behind a drain")
+        assert far.read(14) == b"behind a drain"
+        loop.run_until_complete(drain)
         transport.write(pattern(2000))
         transport.close()
         assert far.read(2000) == pattern(2000)
@@ -276,3 +281,33 @@ serial.Serial(sys.argv[1], exclusive=True)
 """
     result = subprocess.run([sys.executable, "-c", script, pty_pair.url_a], capture_output=True)
     assert b"Could not exclusively lock" in result.stderr
+
+
+def test_a_write_after_the_loop_has_closed_the_port_raises(loop, pty_pair):
+    transport, _ = connect(loop, pty_pair.url_a)
+    loop.close()
+    with pytest.raises(RuntimeError, match="event loop ended"):
+        transport.write(b"x")
+    transport.close()
+
+
+@pytest.mark.parametrize("when", ["atexit.register(lambda: stop())", "last = Last()"])
+def test_clean_up_at_exit_can_still_send(pty_pair, when):
+    script = f"""
+import asyncio, atexit, sys
+class Last:
+    def __del__(self): stop()
+{when}
+import aiotcline
+loop = asyncio.new_event_loop()
+_, writer = loop.run_until_complete(aiotcline.open_serial_connection(sys.argv[1], pace=True))
+async def last_words():
+    writer.write(b"MOTOR OFF")
+    writer.close()
+    await writer.wait_closed()
+def stop(): loop.run_until_complete(last_words())
+"""
+    with serial.Serial(pty_pair.url_b, timeout=10) as far:
+        command = [sys.executable, "-c", script, pty_pair.url_a]
+        assert subprocess.run(command, capture_output=True, timeout=20).stderr == b""
+        assert far.read(9) == b"MOTOR OFF"

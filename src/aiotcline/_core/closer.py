@@ -104,7 +104,6 @@ class Closer:
         try:
             if not self._life.state.stopped:
                 self._driver.work_without_loop()
-                self._sender.pass_drains()
                 self._sender.feed()
                 self._end_if_sent()
                 self._check_progress(busy=False)

@@ -12,7 +12,7 @@ from concurrent.futures import Future
 from .._drivers.common.interface import Driver
 from .._system.asyncio_private import share_the_loop
 from .._system.timers import Signal, TimeSlice, clock_of
-from .._system.workers import Lane, call_on_loop, completion, runs_here
+from .._system.workers import Lane, completion, post, runs_here
 from .._types import errors
 from .._types.capabilities import Support
 from .._types.errors import LineError, PortClosedError, PortLostError, copy_error, line_error
@@ -142,7 +142,16 @@ class Connection:
         self._flush_readers()
         self.receiver.set_discarding(False)
 
+    def write_refused(self, count: int) -> None:
+        if count and self.left_open and self.life.state is State.CLOSED:
+            raise RuntimeError(self._refusal.strerror)  # Its writer had no way to know.
+        if count:
+            self._losses.log_late_write(self.driver.name, count)
+
     def discard_output(self) -> None:
+        self.sender.call_in_order(self._discard_output)
+
+    def _discard_output(self) -> None:
         try:
             if not self.life.state.stopped:
                 self.sender.discard()
@@ -182,12 +191,18 @@ class Connection:
 
     def close(self) -> None:
         """Send what is queued, and then end the connection. Any thread may call this."""
-        if not sys.is_finalizing():  # By then, only a port inherited through a fork is open.
-            call_on_loop(self.loop, self._close)
+        if self._process == os.getpid() or not sys.is_finalizing():  # Or it is our parent's port.
+            self.sender.call_in_order(self._close)
             self._after_closing()
 
+    def close_blocking(self) -> None:
+        """Close for `serial.close()`, and free the device before returning if no output waits."""
+        self.close()
+        if self.is_closing() and not (self._needs_loop or self.sender.outbox.size):
+            self._close_without_loop()
+
     def abort(self) -> None:
-        call_on_loop(self.loop, self._abort)
+        self.sender.call_in_order(self._abort)
         self._after_closing()
 
     def hurry(self) -> None:
@@ -251,6 +266,9 @@ class Connection:
     def _away(self) -> bool:
         return not runs_here(self.loop)
 
+    def _runs_elsewhere(self) -> bool:
+        return self.loop.is_running() and self._away()
+
     def _close(self) -> None:
         with self.sender.lock:
             if not self.is_closing():
@@ -265,7 +283,7 @@ class Connection:
 
     def _after_closing(self) -> None:
         self.left_open = False
-        if self.loop.is_closed():
+        if self.loop.is_closed() or (sys.is_finalizing() and self._away()):
             keeper.finish([self])
 
     def _loss(self, why: str) -> LineError | None:
@@ -285,6 +303,10 @@ class Connection:
         if not self._needs_loop:
             keeper.watch(self)
 
+    def is_idle(self) -> bool:
+        quiet = not (self.is_closing() or self.sender.task or self.sender.unsent())
+        return quiet and not (self.driver.needs_loop and self.driver.line.undrained())
+
     def is_released(self) -> bool:
         return self.closer.released.done()
 
@@ -294,7 +316,7 @@ class Connection:
 
     def work_without_loop(self) -> None:
         with self.sender.lock:
-            if self.loop.is_running():
+            if self._runs_elsewhere():
                 return
             if self.is_closing():
                 self.closer.step()
@@ -309,7 +331,7 @@ class Connection:
         if not self.is_closing():
             reason = "the port was closed when its event loop ended"
             self._refusal = line_error(PortClosedError, self.driver.name, reason)
-            call_on_loop(self.loop, self._close)
+            self.sender.call_in_order(self._close)
         self.work_without_loop()
         return self.is_released() or (self.loop.is_running() and self.closer.is_stuck())
 
@@ -324,7 +346,7 @@ class Connection:
         self._losses.log(even_if_awaited=True)
 
     def _close_without_loop(self) -> None:
-        while not (self.is_released() or self.loop.is_running()):
+        while not (self.is_released() or self._runs_elsewhere()):
             self.work_without_loop()
             time.sleep(0.002)
 
@@ -350,6 +372,7 @@ class Connection:
                 case Step.FORGET:
                     self.closer.forget()
                     keeper.remove(self)
+                    post(self.loop, self._report)  # In case it does run, after the exit.
 
     def _discard(self) -> None:
         in_driver = self.sender.unsent() - self.sender.outbox.size

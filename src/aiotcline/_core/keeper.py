@@ -25,6 +25,7 @@ class Kept(Protocol):
     @property
     def loop(self) -> asyncio.AbstractEventLoop: ...
     def is_closing(self) -> bool: ...
+    def is_idle(self) -> bool: ...
     def is_released(self) -> bool: ...
     def progress(self) -> object: ...
     def work_without_loop(self) -> None: ...
@@ -121,7 +122,15 @@ class Keeper:
             return list(self._watched)
 
 
+class _AfterExitHandlers:
+    """`atexit` lets go of this after its last handler, any of which may still use a port."""
+
+    def __del__(self) -> None:
+        with contextlib.suppress(KeyboardInterrupt):  # An idle port is the system's to close.
+            keeper.finish(port for port in keeper.all() if not port.is_idle())
+
+
 keeper = Keeper()
-atexit.register(lambda: keeper.finish(keeper.all()))
+atexit.register(lambda _: None, _AfterExitHandlers())
 if hasattr(os, "register_at_fork"):  # A child must not send or unlock for its parent.
     os.register_at_fork(after_in_child=lambda: Keeper.__init__(keeper))

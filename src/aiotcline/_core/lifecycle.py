@@ -46,7 +46,7 @@ class Step(enum.Enum):
     DISCARD = enum.auto()  # Stop both directions, and drop what is queued.
     SHUT_DOWN = enum.auto()  # Start the task that waits for that drain and releases the device.
     REPORT = enum.auto()  # Call `connection_lost`, and end every wait.
-    FORGET = enum.auto()  # Drop the tasks, and call nothing.
+    FORGET = enum.auto()  # Drop the tasks.
 
 
 _TRANSITIONS: dict[tuple[State, Event], tuple[State, tuple[Step, ...]]] = {

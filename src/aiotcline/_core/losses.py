@@ -12,12 +12,19 @@ class LossReport:
     def __init__(self) -> None:
         self._untold: LineError | None = None
         self._unlogged: LineError | None = None
-        self._callers = 0
+        self._callers = self._late_writes = self._late_bytes = 0
         self._overdue = False  # It would have been logged, but for a caller who was waiting.
 
     def add(self, loss: LineError | None) -> None:
         if loss:
             self._untold = self._unlogged = loss
+
+    def log_late_write(self, port: str, count: int) -> None:
+        """Log bytes written after the end, ever less often."""
+        self._late_writes, self._late_bytes = self._late_writes + 1, self._late_bytes + count
+        if self._late_writes < 8 or self._late_writes.bit_count() == 1:
+            reason = "%s: %d bytes written after the close or loss have been dropped so far"
+            logger.warning(reason, port, self._late_bytes)
 
     def take(self) -> LineError | None:
         """Return the loss, once, to a caller who will pass it on."""

@@ -10,8 +10,8 @@ from typing import Protocol
 
 from .._drivers.common.interface import Driver
 from .._system.timers import wait_shielded
-from .._system.workers import call_on_loop
-from .._types.errors import LineError, discarded, logger
+from .._system.workers import call_on_loop, runs_here
+from .._types.errors import LineError, discarded
 from .._types.wire import Chunk
 from .callbacks import Callbacks
 from .echo import Echo
@@ -44,6 +44,7 @@ class Owner(Protocol):
     def lost(self, cause: BaseException) -> None: ...
     def explain(self, error: OSError) -> LineError | None: ...
     def output_is_waiting(self) -> None: ...
+    def write_refused(self, count: int) -> None: ...
 
 
 class Sender:
@@ -63,7 +64,8 @@ class Sender:
         self._timer: asyncio.TimerHandle | None = None
         self._flow: list[bytes] = []  # STOP and START, not yet offered to the driver,
         self._urgent = b""  # and those that it left to an ordinary write.
-        self._suspended = self._warned = False
+        self._suspended = False
+        self._posted: list[Callable[[], object]] = []  # Other threads' calls, waiting for the loop.
         self._watched_at = 0  # What had been written when the keeper was last asked to watch.
         # What pump() last worked out, kept so that a write need not ask again:
         self._direct = False  # it can go straight to the driver,
@@ -74,6 +76,9 @@ class Sender:
             data = snapshot(data)
         self.lock.acquire()  # `with` would add a quarter to a queued write.
         try:
+            if self._posted and not runs_here(self._loop):
+                self.call_in_order(functools.partial(self.write, data))
+                return
             if self._direct:
                 try:
                     count = self._driver.write(data)
@@ -83,7 +88,7 @@ class Sender:
                     return
                 data, self._direct = memoryview(data)[count:], False
             elif not data or self._life.state.closing:
-                self._drop(data)
+                self._owner.write_refused(len(data))
                 return
             self.outbox.append(data)
             must_pause = not self.protocol_paused and self.outbox.size > self.high_water
@@ -93,10 +98,17 @@ class Sender:
         finally:
             self.lock.release()
 
-    def _drop(self, data: bytes) -> None:
-        if data and not self._warned:
-            self._warned, name = True, self._driver.name
-            logger.warning("%s: dropped %d bytes written after the close or loss", name, len(data))
+    def call_in_order(self, call: Callable[[], object]) -> None:
+        """Make a call on the loop, from any thread, before that thread's later writes."""
+        with self.lock:
+            self._posted.append(call)
+            call_on_loop(self._loop, self._make_posted_calls)
+
+    def _make_posted_calls(self) -> None:
+        with self.lock:
+            calls, self._posted = self._posted, []
+            for call in calls:
+                call()
 
     def inherit(self, chunks: list[bytes], low: int, high: int, paused: bool) -> None:
         """Carry on from another transport's write buffer."""
@@ -190,13 +202,10 @@ class Sender:
     def wind_down_now(self) -> None:
         """Do the same with no loop."""
 
-    def pass_drains(self) -> None:
-        """Let bytes overtake the drains, which only the loop could run, but not a break."""
-        self.outbox.move_back(lambda turn: turn.action is None)
-
     def feed(self) -> bool:
         """Hand over what the driver will take now, with no loop. Return whether more is ready."""
         with self.lock:
+            self.outbox.move_back(lambda turn: not turn.action)  # Only the loop could end a drain.
             before = None
             while before != self.outbox.size and not self.is_acting() and self._has_data():
                 before = self.outbox.size

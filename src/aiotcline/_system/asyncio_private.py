@@ -19,6 +19,12 @@ def abandon(task: Any) -> None:
     if not task.done():
         task._log_destroy_pending = False
         task.get_coro().close()
+        task.add_done_callback(lambda _: task.cancelled() or task.exception())
+
+
+def exception_of(task: Any) -> object:
+    """Look at a finished task's exception, and leave it to be reported if nobody retrieves it."""
+    return task._exception
 
 
 def abort_now(transport: Any, link: socket.socket) -> None:

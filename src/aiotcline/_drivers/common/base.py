@@ -54,9 +54,9 @@ class BaseDriver(Driver):
 
         pyserial_private.replace_steps(
             self.serial,
-            close=events.close,  # Its own would free the descriptor under the transport.
+            close=events.close_blocking,  # Its own would free the descriptor under the transport.
             reset_input=reset_input,
-            reset_output=lambda: self.call_on_loop(events.discard_output),
+            reset_output=events.discard_output,
             flush=flush,
         )
 
