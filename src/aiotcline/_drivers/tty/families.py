@@ -11,7 +11,7 @@ assert sys.platform != "win32"
 
 from ..._system import abi, ioctl
 
-Kind = enum.Enum("Kind", ["UART", "BRIDGE", "NO_LINE", "PTY"])  # Each has a class in kinds.py.
+Kind = enum.Enum("Kind", ["UART", "BRIDGE", "UNKNOWN", "NO_LINE", "PTY"])  # See kinds.py.
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,13 +30,15 @@ class Family:
 
     @property
     def real_baud(self) -> bool:
-        return self.kind in (Kind.UART, Kind.BRIDGE)
+        return self.kind in (Kind.UART, Kind.BRIDGE, Kind.UNKNOWN)
 
 
 _KERNEL = tuple(int(part) for part in re.findall(r"\d+", os.uname().release)[:2])
 
 _PTY = Family("pty", Kind.PTY, tcdrain=False, fifo=0, xonxoff=True)
-_UNKNOWN = Family("unknown", usb_serial=True, xonxoff=not abi.LINUX)  # BSD obeys XOFF itself.
+_UNKNOWN = Family(
+    "unknown", Kind.UNKNOWN, usb_serial=True, xonxoff=not abi.LINUX
+)  # BSD obeys XOFF itself.
 _BRIDGE = Family("", usb_serial=True, tcflush=False)
 _MODEM = Family("", Kind.NO_LINE, tcdrain=False, tcflush=False, fifo=0, rtscts=False)
 

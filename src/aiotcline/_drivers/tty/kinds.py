@@ -152,6 +152,7 @@ class PtyDriver(TtyDriver):
 DRIVERS: dict[Kind, type[TtyDriver]] = {
     Kind.UART: UartDriver,
     Kind.BRIDGE: BridgeDriver,
+    Kind.UNKNOWN: BridgeDriver,
     Kind.NO_LINE: NoLineDriver,
     Kind.PTY: PtyDriver,
 }
