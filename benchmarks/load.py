@@ -40,7 +40,7 @@ async def stalled_ports(count, seconds=3.0):
         await port.read()
         await port.write(b"held")
     drains = [asyncio.create_task(port.drain()) for port in ports]
-    await asyncio.sleep(0.3)
+    await asyncio.sleep(0.6)
     figures = {
         "descriptors a port": (len(descriptors()) - open_before) / count,
         "resident KiB a port": (resident() - memory_before) / count / 1024,

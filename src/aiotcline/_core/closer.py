@@ -55,8 +55,7 @@ class Closer:
 
     def hurry(self) -> None:
         """Send a short tail, and discard a longer one now."""
-        profile = self._line.profile
-        seconds = self._sender.unsent() * profile.char_time if profile.real_baud else 0.0
+        seconds = self._sender.unsent() * self._line.profile.char_time * self._line.has_line()
         self._deadline = min(self._deadline, self._line.now() + seconds + _TAIL)
         if seconds > _TAIL:
             self._give_up("because the task was cancelled")
@@ -118,6 +117,12 @@ class Closer:
         if since is not None and self._line.now() > since + max(self._patience, _RELEASE):
             self._stop_waiting()
 
+    def caveat(self) -> str:
+        """Return the end of a report, if a chip that cannot be purged may be holding bytes."""
+        line = self._line
+        kept = min(line.most_unsent(), line.profile.keeps) if line.is_in_flight() else 0
+        return f"; the adapter cannot be purged, and may yet send up to {kept} bytes" * bool(kept)
+
     def is_stuck(self) -> bool:
         """Return whether a loop that should have given up by now has not."""
         return self._line.still_for() > 2 * max(self._patience, _RELEASE)
@@ -145,9 +150,8 @@ class Closer:
 
     def _give_up(self, why: str) -> None:
         self._sender.note_drained()
-        # With no count, either the chip holds the last bytes or only a break was waiting.
-        count = self._sender.unsent() or min(self._line.undrained(), 1)
-        self._owner.end(discarded(self._driver.name, count, why) if count else None)
+        count = self._sender.outbox.size + max(self._line.most_unsent(), self._line.undrained() > 0)
+        self._owner.end(discarded(self._driver.name, count, why + self.caveat()) if count else None)
 
     def _release(self) -> None:
         with self._sender.lock:

@@ -53,6 +53,7 @@ class Connection:
         self._needs_loop = bool(switched or driver.needs_loop)
         sender = Rs485Sender if switched else Sender
         self.sender = sender(driver, life, self.callbacks, self, self.echo)
+        self.writable = self.sender.writable
         self.receiver = Receiver(driver, life, self.callbacks, self, self.echo)
         self.closer = Closer(driver, life, self.sender, self)
         self.changed, self.time_slice = Signal(self.loop), TimeSlice(self.loop)
@@ -106,9 +107,6 @@ class Connection:
         kind = errors.UnsupportedError if error.errno in _REFUSALS else LineError
         reason = f"the device refused: {errors.describe(error)}"
         return line_error(kind, self.driver.name, reason, error)
-
-    def writable(self) -> None:
-        self.sender.pump()
 
     def break_received(self) -> None:
         self.receiver.break_received()
@@ -279,6 +277,8 @@ class Connection:
     def _abort(self) -> None:
         if not self.life.state.stopped:
             self.receiver.set_discarding(True)
+            if warning := self.closer.caveat():
+                errors.logger.warning("%s: aborted%s", self.driver.name, warning)
             self._end(None, None)
 
     def _after_closing(self) -> None:
@@ -380,7 +380,7 @@ class Connection:
         for turn, count in self.sender.stop():
             failure: LineError | None = copy_error(self._refusal)
             if count + in_driver and not self.was_lost():
-                name, why = self.driver.name, "when the port was closed"
+                name, why = self.driver.name, f"when the port was closed{self.closer.caveat()}"
                 failure = errors.discarded(name, count + in_driver, why, errors.AbortedError)
             elif drained and not turn.action:
                 failure = None

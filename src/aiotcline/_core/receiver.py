@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import cast
@@ -13,6 +14,7 @@ from .callbacks import Callbacks
 from .echo import Echo
 from .lifecycle import Lifecycle
 
+_HALF_FULL = 2048  # Half of what the kernel keeps for a terminal.
 _WATCH = 0.5  # While nothing reads the port, look this often to see whether it is still there.
 
 
@@ -32,6 +34,8 @@ class Receiver:
         self._discarding = 0
         self._held: deque[bytes | Callable[[], None]] = deque()
         self._timer: asyncio.TimerHandle | None = None
+        self._rest: asyncio.TimerHandle | None = None  # With `coalesce`, the next read.
+        self._rest_ends, self._last_read = 0.0, 0
 
     def release(self) -> None:
         while self._held and self._may_deliver():
@@ -59,17 +63,44 @@ class Receiver:
         return sum(len(item) for item in self._held if isinstance(item, bytes))
 
     def data_received(self, data: bytes) -> None:
+        self._last_read = len(data)
+        if self._driver.settings.coalesce and not self._rest:
+            self._begin_rest()
         if self._echo:
             data, mismatch = self._echo.strip(data)
             if mismatch:
                 self._accept(functools.partial(self._report_mismatch, mismatch))
         if data:
             self._accept(data)
+        elif self._rest:
+            self.reroute()
 
     def break_received(self) -> None:
         """Take a break from the driver, at its place in the input."""
         if not (self._echo and self._echo.strip_break()):
             self._accept(lambda: self._callbacks.call("break_received"))
+
+    def _begin_rest(self) -> None:
+        """Stop reading for a while, unless input comes so fast that it would pile up."""
+        settings, loop = self._driver.settings, self._driver.loop
+        if 0 < self._last_read < _HALF_FULL and self._may_deliver() and not self._discarding:
+            # Rests end on a grid, so that one turn of the loop serves every port.
+            period = min(settings.coalesce, _HALF_FULL * settings.char_time)
+            ticks = math.floor(max(loop.time(), self._rest_ends + period / 2) / period) + 1
+            self._rest_ends = ticks * period
+            self._rest = loop.call_at(self._rest_ends, self._end_rest)
+
+    def _end_rest(self) -> None:
+        self._last_read = 0
+        try:
+            if self._may_deliver():
+                self._driver.read_now()
+        except OSError as error:
+            self._events.lost(error)
+        self._rest = None
+        self._begin_rest()
+        if not self._rest:
+            self.reroute()
 
     def _report_mismatch(self, detail: str) -> None:
         self.echo_mismatches += 1
@@ -119,13 +150,17 @@ class Receiver:
         discarding, live = self._discarding > 0, state.announced and not state.stopped
         flowing = self._may_deliver() and not self._held
         buffered = isinstance(protocol, asyncio.BufferedProtocol)
-        direct = flowing and not (discarding or buffered or self._echo)
-        reading = live and (flowing or discarding)
+        extras = buffered or self._echo or self._driver.settings.coalesce
+        direct = flowing and not (discarding or extras)
+        if self._rest and (discarding or not live):
+            self._rest.cancel()
+            self._rest = None
+        reading = live and (flowing or discarding) and not self._rest
         self._driver.set_reading(reading, cast(Sink, protocol) if direct else self)
         if self._timer and (reading or not live):
             self._timer.cancel()
             self._timer = None
-        elif live and not reading and not self._timer:
+        elif live and not (reading or self._timer or self._rest):
             self._timer = self._driver.loop.call_later(_WATCH, self._watch)
 
     def _watch(self) -> None:

@@ -66,10 +66,11 @@ class Sender:
         self._urgent = b""  # and those that it left to an ordinary write.
         self._suspended = False
         self._posted: list[Callable[[], object]] = []  # Other threads' calls, waiting for the loop.
-        self._watched_at = 0  # What had been written when the keeper was last asked to watch.
+        self._watched_at = -1  # What had been written when the keeper was last asked to watch.
         # What pump() last worked out, kept so that a write need not ask again:
         self._direct = False  # it can go straight to the driver,
         self._waiting = False  # or it need only be queued, since something will call pump().
+        self._short_cuts = 0  # So many writable events in a row need nothing but a write.
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
         if type(data) is not bytes:
@@ -92,7 +93,7 @@ class Sender:
                 return
             self.outbox.append(data)
             must_pause = not self.protocol_paused and self.outbox.size > self.high_water
-            if must_pause or not self._waiting:
+            if must_pause or not self._waiting or self.outbox.size == len(data):
                 self._waiting = True
                 call_on_loop(self._loop, self.pump)
         finally:
@@ -188,7 +189,7 @@ class Sender:
 
     def stop(self) -> list[tuple[Turn, int]]:
         """Stop for good. Return the unfinished turns, each with the bytes lost ahead of it."""
-        self._direct, self._waiting = False, True
+        self._direct, self._waiting, self._short_cuts = False, True, 0
         self._wait_for(None)
         if self.task and not self._loop.is_closed():
             self.task.cancel()
@@ -219,6 +220,20 @@ class Sender:
             self.protocol_paused = not self.protocol_paused
             self._callbacks.call("pause_writing" if self.protocol_paused else "resume_writing")
 
+    def writable(self) -> None:
+        """Send more. In bulk this skips `pump`, whose checks would add 5%."""
+        outbox = self.outbox
+        if self._short_cuts and not self._driver.peer_stopped:
+            self._short_cuts -= 1
+            with self.lock:
+                try:
+                    outbox.consume(count := self._driver.write(outbox.peek(_MOST)))
+                except OSError:
+                    count = 0
+            if count and outbox.size > self.low_water:
+                return
+        self.pump()
+
     def pump(self) -> None:
         """Do whatever can be done now, and arrange to be called when more can."""
         with self.lock:
@@ -226,14 +241,18 @@ class Sender:
                 self._direct = False
                 return
             try:
-                self._wait_for(self._advance())
+                self._wait_for(wait := self._advance())
             except OSError as error:
                 self._owner.lost(error)
                 return
             outbox = self.outbox
             self._waiting = bool(outbox.size or self.task or self._urgent or outbox.first_turn())
             self._direct = not (self._waiting or self._must_queue())
-            if outbox.size and self._watched_at != self._line.written:
+            plain = wait == 0 and not (self._urgent or self._timer or self._must_queue())
+            self._short_cuts = 32 * plain
+            if not outbox.size:
+                self._watched_at = -1
+            elif self._watched_at != self._line.written:
                 self._watched_at = self._line.written
                 self._owner.output_is_waiting()
         self.check_water()
@@ -298,7 +317,8 @@ class Sender:
     def _wait_for(self, wait: float | None) -> None:
         if self._timer:
             self._timer.cancel()
-        self._timer = self._loop.call_later(wait, self.pump) if wait else None
+        delay = self._line.refill_delay() if wait == 0 else wait
+        self._timer = self._loop.call_later(delay, self.pump) if delay else None
         self._driver.set_writing(wait == 0)
 
     async def _run(self, turn: Turn) -> None:

@@ -20,8 +20,8 @@ TCGETS2 = 0x802C542A
 
 
 SERIAL_STRUCT_SIZE = 128  # More than it takes on any machine.
-SERIAL_FLAGS, CLOSING_WAIT = ("I", 16), ("H", 40)  # Each field's layout and offset.
-ASYNC_LOW_LATENCY, ASYNC_CLOSING_WAIT_NONE = 0x2000, 0xFFFF
+SERIAL_FLAGS = ("I", 16)  # Its layout and offset.
+ASYNC_LOW_LATENCY = 0x2000
 
 SERIAL_RS485 = struct.Struct("3I20x")  # Flags, then the delays before and after sending, in ms.
 RS485_ENABLED, RS485_RTS_ON_SEND, RS485_RTS_AFTER_SEND, RS485_RX_DURING_TX = 1, 2, 4, 16

@@ -1,4 +1,4 @@
-"""The terminal system calls. Each raises `OSError`, never `termios.error`, and retries EINTR."""
+"""The terminal system calls. Each raises `OSError`, never `termios.error`, and hides EINTR."""
 
 import errno
 import fcntl
@@ -73,9 +73,21 @@ def output_queue(fd: int) -> int:
     return get_int(fd, termios.TIOCOUTQ)
 
 
-def drain(fd: int) -> None:
-    call(termios.tcdrain, fd)
+def try_drain(fd: int) -> bool:
+    """Block until the driver says that it has sent everything, or return False at a signal."""
+    try:
+        termios.tcdrain(fd)
+    except termios.error as error:
+        if error.args[0] != errno.EINTR:
+            raise OSError(*error.args) from None
+        return False
     output_queue(fd)  # A hangup ends tcdrain with success; only the next call tells.
+    return True
+
+
+def drain(fd: int) -> None:
+    while not try_drain(fd):
+        pass
 
 
 def set_break(fd: int, on: bool) -> None:

@@ -102,6 +102,10 @@ def _seconds(value: object) -> float:
     return seconds("a time", _number(value))
 
 
+def _seconds_or_none(value: object) -> float:
+    return 0.0 if is_nothing(value) else _seconds(value)
+
+
 def _executor(value: object) -> Executor | None:
     if isinstance(value, Executor) or is_nothing(value):
         return value if isinstance(value, Executor) else None
@@ -146,6 +150,7 @@ class Settings:
         None, _rs485, "true, false, or valid RS485Settings or their dict"
     )
     echo: bool = _switch(False)
+    coalesce: float = _setting(0.0, _seconds_or_none, "finite seconds, not negative")
 
     @property
     def initial_lines(self) -> Levels:

@@ -1,5 +1,7 @@
 """The line model, alone, against a simulated USB bridge."""
 
+from dataclasses import replace
+
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -70,8 +72,55 @@ def test_a_stall_that_backs_up_is_seen_and_the_full_fifo_is_allowed_for(rate, fi
     bench.run(fifo + extra + rate // 100, stalled=True)
     bench.line.still_for()
     bench.run(1000, stalled=True)
-    assert bench.line.still_for() > 998 * bench.char_time and bench.line.room(1)[0] == 0
+    assert (
+        bench.line.still_for() >= (999 - fifo - 256) * bench.char_time
+        and bench.line.room(1)[0] == 0
+    )
     bench.run(extra)
     assert bench.line.drain_delay() >= bench.fifo * bench.char_time - 1e-9
     bench.run(fifo)
     assert bench.line.still_for() == 0
+
+
+stalls = st.lists(st.tuples(st.integers(0, 1500), st.integers(1, 400)), max_size=4)
+
+
+@given(fifos, st.integers(1, 1500), stalls, st.booleans(), st.sampled_from([1, 1.01]))
+def test_a_blind_drain_is_never_early_under_a_stall_that_can_be_seen(fifo, size, stalls, cts, slow):
+    """A step is one character of the chip's clock. XOFF is seen only if it backs up the queue."""
+    bench = Bench(9600, fifo)
+    line, bench.char_time = bench.line, slow * bench.char_time
+    line.set_profile(replace(line.profile, blind=True, can_stall=True, watches_cts=cts))
+    step = ended = 0
+    while size or line.queued() or line.drain_delay():
+        bench.write(taken := min(size, line.room(size)[0]) if size else 0)
+        size -= taken
+        held = any(start <= step < start + max(length, 11) for start, length in stalls)
+        bench.run(1, stalled=held and bool(cts or size or bench.queue))
+        if cts and step % 10 == 0:
+            line.observe_cts(not held)
+        if cts:
+            assert bench.queue + bench.fifo <= 256 + 20 + 10 * len(stalls)
+        step += 1
+        ended += not (size or bench.queue or bench.fifo or held)
+    assert bench.queue == bench.fifo == 0
+    assert ended <= 1.02 * fifo + 20 + 20 * len(stalls)
+
+
+@given(rates, st.integers(1, 5000), st.booleans())
+def test_an_unknown_device_is_fed_by_what_it_takes_and_allowed_one_fifo(rate, size, has_line):
+    bench = Bench(rate, 256)
+    line = bench.line
+    line.set_profile(Profile.unknown(bench.char_time, stalls=False))
+    left = size
+    while left or bench.queue:
+        room = line.room(left)[0] if left else 0
+        assert room or bench.queue
+        bench.write(taken := min(room, left))
+        left -= taken
+        if not has_line:
+            bench.queue = bench.fifo = 0
+        bench.run(int(has_line))
+    delay = line.fifo_delay() / bench.char_time
+    assert bench.fifo - 1e-6 <= delay <= 256.001
+    assert delay == 0 or has_line or size <= 1024

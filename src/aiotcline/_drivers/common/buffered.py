@@ -50,7 +50,7 @@ class BufferedDriver(BaseDriver):
             self.inbox += data
         self.set_receiving(len(self.inbox) < _MOST)
 
-    def deliver_inbox(self) -> None:
+    def read_now(self) -> None:
         data = bytes(self.inbox)
         self.inbox.clear()
         self.set_receiving(True)
@@ -77,7 +77,7 @@ class BufferedDriver(BaseDriver):
     def _report(self) -> None:
         self._report_due = False
         if self.inbox and (self._reading or self.failure):
-            self.deliver_inbox()
+            self.read_now()
         if self.failure:
             self.events.lost(self.failure)
         elif self._writing and self.can_write():
@@ -86,7 +86,7 @@ class BufferedDriver(BaseDriver):
     def check(self) -> None:
         if self.failure:
             if self.inbox and self.connected and runs_here(self.loop):
-                self.deliver_inbox()
+                self.read_now()
             raise self.failure.with_traceback(None)
 
     def set_reading(self, on: bool, sink: Sink) -> None:

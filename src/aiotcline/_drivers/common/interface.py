@@ -6,6 +6,7 @@ Any of them may raise `OSError`, which the core turns into the right `LineError`
 
 import abc
 import asyncio
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Protocol
 
@@ -28,7 +29,8 @@ class Sink(Protocol):
 class Events(Protocol):
     """What a driver tells the connection: on the loop, unless for a call on `serial`."""
 
-    def writable(self) -> None: ...
+    @property
+    def writable(self) -> Callable[[], None]: ...
     def break_received(self) -> None: ...
     def modem_changed(self) -> None: ...
     def lost(self, cause: BaseException) -> None: ...
@@ -61,6 +63,10 @@ class Driver(abc.ABC):
     @abc.abstractmethod
     def set_reading(self, on: bool, sink: Sink) -> None:
         """Start or stop passing input to `sink`. A bounded amount may still follow a stop."""
+
+    @abc.abstractmethod
+    def read_now(self) -> None:
+        """Pass any waiting input to the sink, though reading is off."""
 
     @abc.abstractmethod
     def set_writing(self, on: bool) -> None:

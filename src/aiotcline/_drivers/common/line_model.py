@@ -1,9 +1,12 @@
 """What has become of the bytes that a driver took. Nothing here does I/O.
 
 They pass through the system's queue, which can be counted, then a chip's FIFO, which cannot, and
-then the wire. The driver reports each write and each count. From those and the clock, the model
-says how many may still be unsent, when the last can have left, whether they are moving, and so how
-many more a paced device may be given.
+then the wire. The driver reports each write, each count and, where it looks, the level of CTS. From
+those and the clock, the model says how many may still be unsent, when the last can have left,
+whether they are moving, and so how many more a paced device may be given.
+
+It keeps two times for the last byte. `_due` is the best guess, and paces the output. `_latest`
+assumes the worst that the host could have missed, and is for a drain that nothing can confirm.
 """
 
 import dataclasses
@@ -14,6 +17,10 @@ from ..._types.wire import FRAME
 _WINDOW = 0.1  # Seconds of line time that a paced device may hold, if that is more than a frame.
 _LEAD = 0.004  # A frame as long as the window goes this early, or the line would idle before it.
 _LATE = 0.02  # Bytes still queued this long after they were due are held by flow control.
+_USB_DELAY, _SLOW = 0.005, 1.02  # The trip to a chip, and how slow its clock may be.
+_USB_TRANSFER = 256  # A USB driver's count moves only when a transfer this long has ended.
+_REFILL = 512  # A full queue is topped up each time that this many bytes should have left.
+CTS_PERIOD = 0.01
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -21,18 +28,23 @@ class Profile:
     """How a device treats output, at its present settings."""
 
     char_time: float
-    real_baud: bool = False  # Bytes take as long as the baud rate says.
-    timed: bool = False
-    """The device may report bytes as sent too soon, so the clock has the last word."""
-    paced: bool = False
-    """It cannot stop or discard what it has been given, so it is given a little at a time."""
-    fifo: int = 0
-    """How many bytes it may hold outside the system's queue."""
+    real_baud: bool = False  # Bytes take as long as the baud rate says, or may do.
+    timed: bool = False  # It may count bytes as sent too soon, so the clock has the last word.
+    paced: bool = False  # It cannot stop or discard bytes, so it is given a little at a time.
+    fifo: int = 0  # How many bytes it may hold outside the system's queue.
     can_stall: bool = False  # Flow control or a suspend may hold bytes in it.
+    blind: bool = False  # Nothing tells when that FIFO is empty.
+    watches_cts: bool = False  # The driver calls `observe_cts` while bytes may be unsent.
+    keeps: int = 0  # How many bytes a stalled chip may send later, though the port was closed.
 
     @classmethod
     def by_clock(cls, char_time: float, paced: bool) -> "Profile":
         return cls(char_time, real_baud=paced, timed=paced, paced=paced)
+
+    @classmethod
+    def unknown(cls, char_time: float, stalls: bool) -> "Profile":
+        """Describe a device that may or may not have a line. It is fed by what it takes."""
+        return cls(char_time, real_baud=True, paced=True, fifo=FRAME, can_stall=stalls, blind=True)
 
 
 class LineModel:
@@ -40,40 +52,74 @@ class LineModel:
 
     def __init__(self, now: Clock, profile: Profile) -> None:
         self.profile, self.now = profile, now
-        self.written = 0
-        """How many bytes the driver has taken."""
-        self.drained = 0
-        """What `written` was when a drain last succeeded."""
-        self._dequeued = 0  # How many had left the system's queue at the last count.
-        self._idle_at = -1  # What `written` was when the device last vouched for an idle line.
-        self._due = 0.0  # When the last byte can have left.
+        self.written = 0  # How many bytes the driver has taken,
+        self.drained = 0  # how many it had taken when a drain last succeeded,
+        self._dequeued = 0  # how many had left the system's queue at the last count,
+        self._idle_at = -1  # and how many when the device last vouched for an idle line.
+        self._due = self._latest = 0.0
+        self._run = 0  # Bytes written since the line was last sure to be idle.
         self._stalled_at = 0  # The queue at which flow control was seen to stop the device.
+        self._cts, self._cts_seen = True, 0.0
+        self._has_line = True
         self._departed, self._moved = -1, 0.0
-        self._burst_start, self._before_burst = 0.0, 0
+        self._period_start, self._period_base, self._last_period = 0.0, 0, 0
         self._backoff = Backoff(now)
 
+    # What the driver reports.
+
     def set_profile(self, profile: Profile) -> None:
-        self._due += self.wire_time() * max(0.0, profile.char_time / self.profile.char_time - 1)
+        """Follow a change of settings. What is still to go may go at either rate."""
+        longer = max(0.0, profile.char_time / self.profile.char_time - 1)
+        self._due += self.wire_time() * longer
+        self._latest += max(0.0, self._latest - self.now()) * longer
+        self._cts |= not profile.watches_cts
         self.profile = profile
 
     def add(self, count: int) -> None:
+        if (profile := self.profile).real_baud and count:
+            if not self.is_in_flight():
+                self._run, self._cts, self._cts_seen = 0, True, self.now()
+            start, seconds = self._clock(), count * profile.char_time
+            self._run += count
+            self._due = max(self._due, start) + seconds
+            self._latest = max(self._latest, start + _USB_DELAY) + seconds * _SLOW
         self.written += count
-        if self.profile.real_baud:
-            self._due = max(self._due, self.now()) + count * self.profile.char_time
 
     def observe(self, queued: int, idle: bool = False) -> None:
-        self._dequeued = self.written - queued
+        """Note the length of the system's queue, and whether the line is known to be `idle`."""
+        was_queued, self._dequeued = self.written - self._dequeued, self.written - queued
         self._idle_at = self.written if idle else -1
-        if (profile := self.profile).timed:
-            now = self.now()
-            if queued < self._stalled_at:  # The stall is over, and the chip's FIFO is full.
-                self._due = max(self._due, now + (queued + profile.fifo) * profile.char_time)
-                self._stalled_at = 0
-            elif queued and now > self._due + _LATE:
-                self._stalled_at = queued
+        if not ((profile := self.profile).timed or profile.blind):
+            return
+        now, char_time = self._clock(), profile.char_time
+        most = min(self._run, queued + profile.fifo + 1)  # One more is in the shift register.
+        limit = now + _USB_DELAY + most * char_time * _SLOW
+        # While bytes were queued, a stall may have filled the FIFO unseen.
+        unsure = was_queued and (profile.can_stall or self._stalled_at)
+        self._latest = limit if unsure else min(self._latest, limit)
+        if queued < self._stalled_at:  # The stall is over, and the FIFO is full.
+            self._due = max(self._due, now + (queued + profile.fifo) * char_time)
+            self._stalled_at = 0
+        elif queued and now > self._due + _LATE:
+            self._stalled_at = queued
+
+    def observe_cts(self, on: bool) -> None:
+        """Note the level of CTS, and take the time that it was low off both clocks."""
+        since, self._cts_seen = self._cts_seen, self.now()
+        gap = self._cts_seen - since
+        if not (on and self._cts):
+            moving = min(gap, CTS_PERIOD) / 2 if on or self._cts else 0.0
+            self._due += gap - moving if self._due > since else 0.0
+            self._latest += gap if self._latest > since else 0.0
+        self._cts = on
+
+    def limit_unsent(self, most: int) -> None:
+        self._due = min(self._due, self.now() + most * self.profile.char_time)
 
     def mark_drained(self) -> None:
         self.drained = self.written
+
+    # How much may be unsent.
 
     def is_idle(self) -> bool:
         return self._idle_at == self.written
@@ -86,31 +132,66 @@ class LineModel:
         return self.written - self._dequeued
 
     def unsent(self) -> int:
+        """Return the best guess."""
         return min(self._backlog(), self.undrained())  # cdc-acm overcounts.
 
-    def limit_unsent(self, most: int) -> None:
-        self._due = min(self._due, self.now() + most * self.profile.char_time)
+    def most_unsent(self) -> int:
+        """Return the worst case, for a line that has stalled."""
+        return min(max(self._backlog(), self.queued() + self.profile.fifo), self.undrained())
+
+    def is_in_flight(self) -> bool:
+        """Return whether bytes may still be leaving, by all that has been reported."""
+        seen = self._cts_seen if self.profile.watches_cts else self.now()
+        unseen = self.profile.can_stall and self.queued()
+        return bool(self.undrained() and (unseen or seen < max(self._due, self._latest)))
+
+    def may_hold_output(self) -> bool:
+        """Return whether losing the device now, too late to ask it, may lose bytes."""
+        if self.is_idle() or not self.undrained():
+            return False
+        return self.profile.can_stall or (self.has_line() and self.wire_time() > 0)
+
+    # When it can have left.
+
+    def has_line(self) -> bool:
+        return self.profile.real_baud and (self._has_line or self.profile.timed)
 
     def wire_time(self) -> float:
         """Return the seconds until the last byte can have left."""
-        return max(0.0, self._due - self.now())
+        return max(0.0, self._due - self._clock())
 
     def drain_delay(self) -> float:
         """Return how long a drain must still wait by the clock, whatever the device says."""
-        return self.wire_time() if self.profile.timed else 0.0
+        if not (profile := self.profile).timed:
+            return 0.0
+        if not (profile.blind and self.undrained()):
+            return self.wire_time()
+        seen = self._cts_seen if profile.watches_cts else self.now()
+        return max(self.wire_time(), self._latest - seen)
 
-    def may_hold_output(self) -> bool:
-        if self.is_idle() or not self.undrained():
-            return False
-        return self.profile.can_stall or self.now() < self._due
+    def fifo_delay(self) -> float:
+        """Return what to allow an unknown device, once the system says that it has everything."""
+        profile = self.profile
+        whole = profile.fifo * profile.char_time
+        if profile.timed or not (profile.blind and self.undrained()):
+            return 0.0
+        self._has_line &= self.wire_time() < 4 * whole  # No line could have taken so much.
+        return min(max(self.wire_time(), self._latest - self.now()), whole) * self._has_line
+
+    # Whether it is moving.
 
     def still_for(self) -> float:
         """Return for how long nothing can have left, going by the progress seen. 0 means moving."""
         now, profile = self.now(), self.profile
-        if (departed := self.written - self.unsent()) != self._departed:
+        departed = self.written - self.unsent()
+        if departed != self._departed or (self._cts and self.drain_delay()):
             self._departed, self._moved = departed, now
-        unseen = 1 if profile.timed else profile.fifo  # No count shows a FIFO emptying.
+        # No count shows a FIFO emptying, or a part of a transfer.
+        transfer = min(self.queued(), _USB_TRANSFER) if profile.blind or profile.timed else 0
+        unseen = max(1, min(self._run, profile.fifo + transfer) if profile.fifo else 0) * self._cts
         return max(0.0, now - self._moved - unseen * profile.char_time)
+
+    # How much more it may have.
 
     def room(self, first_write: int) -> tuple[int, float]:
         """Return how many bytes a paced device may have now, or 0 and when to ask again.
@@ -122,19 +203,33 @@ class LineModel:
         need = first_write if first_write <= FRAME else min(first_write, window // 2)
         lead = int(_LEAD / char_time) if timed else 0
         excess = backlog - max(window - need, min(lead, window // 2))
-        if excess <= 0 and not self._stalled_at:
+        if excess <= 0 and not (self._stalled_at and timed):
             self._backoff.reset()
             return max(need, window - backlog), 0.0
         if backlog >= FRAME and not timed:
             return 0, 0.0
         return 0, self._backoff.delay(backlog, min(excess * char_time, _WINDOW if timed else _LEAD))
 
+    def refill_delay(self) -> float:
+        """Return when to top up a full queue, or 0 for never.
+
+        A terminal is writable only below 256 bytes, too few to outlast a busy loop on a fast line.
+        """
+        if not self.has_line():
+            return 0.0
+        return self._backoff.delay(self.written, max(0.002, _REFILL * self.profile.char_time))
+
+    def _clock(self) -> float:
+        return self.now() if self._cts else self._cts_seen
+
     def _backlog(self) -> int:
-        return max(self.queued(), round(self.drain_delay() / self.profile.char_time))
+        by_clock = self.wire_time() / self.profile.char_time if self.profile.timed else 0
+        return max(self.queued(), round(by_clock))
 
     def _window(self) -> int:
-        # A device may be faster than its baud rate, so count what it took in the last 100 ms too.
-        if (now := self.now()) > self._burst_start + _WINDOW:
-            self._burst_start, self._before_burst = now, self.written
-        burst = 0 if self.profile.timed else self.written - self._before_burst
-        return max(FRAME, int(_WINDOW / self.profile.char_time), burst // 2)
+        # A device may be faster than its baud rate, so count what it has lately taken too.
+        if (age := self.now() - self._period_start) > _WINDOW:
+            self._last_period = int((self.written - self._period_base) * _WINDOW / age)
+            self._period_start, self._period_base = self.now(), self.written
+        taken = max(self._last_period, self.written - self._period_base) * (not self.profile.timed)
+        return max(FRAME, int(_WINDOW / self.profile.char_time), taken // 2)

@@ -148,7 +148,7 @@ class Rfc2217Driver(Session):
         return count
 
     async def discard_input(self) -> None:
-        self.deliver_inbox()
+        self.read_now()
         await self.ask(*[_PURGE_INPUT] * (not self.settings.echo))
 
     def purge_input(self) -> None:

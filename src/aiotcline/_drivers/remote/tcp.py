@@ -250,7 +250,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
             await asyncio.wait([ended], timeout=min(_QUIET, left))
 
     async def discard_input(self) -> None:
-        self.deliver_inbox()
+        self.read_now()
         for _ in range(256):  # Each turn of the loop reads the socket. A flood may never end.
             reads = self._reads
             for _ in range(4):

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 from serial import SerialBase
 
 from ..._system.abi import is_pty
-from ..._system.timers import Backoff
+from ..._system.timers import Backoff, sleep
 from ..._system.workers import Lane, after, finish, post, timed_break
 from ..._types.capabilities import Support
 from ..._types.errors import refused
@@ -87,7 +87,7 @@ class ThreadedDriver(BufferedDriver):
         self._kind = kind = type(port).__module__.rpartition(".")[2].removeprefix("protocol_")
         self._has_line = not (pty or kind in ("loop", "socket"))
         paced = self._has_line if settings.pace is None else settings.pace
-        self.line.set_profile(Profile.by_clock(settings.char_time, paced))
+        self._follow_settings()
         real = Support.UNSUPPORTED if kind == "socket" else Support.DRIVER
         on_the_wire = Support.NO_EFFECT if pty or kind == "loop" else real
         self.capabilities = replace(
@@ -182,10 +182,10 @@ class ThreadedDriver(BufferedDriver):
                 rest = b"" if count is None else rest[count:]
                 if count == 0:
                     dropped.wait(0.01)
-        most = max(len(data), FRAME)
-        # Under a stall the clock alone would go on filling the system's queue.
+        most, backoff = max(len(data), FRAME), Backoff(time.monotonic)
+        # A write may return once the system has queued it, so wait for that queue too.
         while self.capabilities.paced and (excess := self._out_waiting() - most) > 0:
-            if dropped.wait(min(max(excess * self.settings.char_time, 0.01), _PATIENCE)):
+            if dropped.wait(backoff.delay(excess)):
                 break
 
     def _out_waiting(self) -> int:
@@ -206,7 +206,11 @@ class ThreadedDriver(BufferedDriver):
     def _follow_settings(self) -> None:
         """Users change the `serial` object's properties behind our back."""
         self.settings = pyserial_private.settings_of(self.serial, self.settings)
-        self.line.set_profile(Profile.by_clock(self.settings.char_time, self.capabilities.paced))
+        settings = self.settings
+        if settings.pace is None and self._has_line:
+            self.line.set_profile(Profile.unknown(settings.char_time, settings.flow_control))
+        else:
+            self.line.set_profile(Profile.by_clock(settings.char_time, bool(settings.pace)))
 
     def check_queue(self) -> None:
         self.check()
@@ -218,6 +222,7 @@ class ThreadedDriver(BufferedDriver):
         while waiting := await self._wire.run(lambda: _blocking(self._out_waiting)):
             await asyncio.sleep(backoff.delay(waiting))
         await self._wire.run(lambda: self._own("flush"))
+        await sleep(self.line.fifo_delay())
         self.check()
 
     async def send_break(self, duration: float, mark_after: float) -> None:
@@ -245,7 +250,7 @@ class ThreadedDriver(BufferedDriver):
         self._control.submit(self._free_the_write)
         after([self._control, self._wire], self._purge)
         self.line.observe(max(self._in_flight, self._last_seen))
-        return self.line.unsent() if self.capabilities.paced else self.line.undrained()
+        return self.line.most_unsent() if self.capabilities.paced else self.line.undrained()
 
     def _free_the_write(self) -> None:
         # On POSIX a cancel that finds no write would cut the next one short.
@@ -277,7 +282,7 @@ class ThreadedDriver(BufferedDriver):
         self.call_on_loop(super().purge_input)
 
     async def discard_input(self) -> None:
-        self.deliver_inbox()
+        self.read_now()
         while self._kind == "loop" and self._in_flight and self._dropped.is_set():
             await self.changed.wait()  # What a flush was too late to stop is about to be input.
         if not self.settings.echo:

@@ -23,7 +23,6 @@ from . import attributes
 from .families import Family, Kind, identify
 
 _LINES = {f.name: getattr(termios, f"TIOCM_{f.name.upper()}") for f in fields(ModemLines)}
-_closing_waits: dict[int, int] = {}
 
 
 class Device:
@@ -39,7 +38,6 @@ class Device:
         """How many bytes of input were already queued when breaks began to be marked."""
         self._marking = False
         self._rs485_before = b""
-        self._number = os.fstat(self.fd).st_rdev
 
     def set_up(self, name: str, settings: Settings) -> None:
         """Take the lock before anything else, so that a port in use is not disturbed."""
@@ -66,12 +64,10 @@ class Device:
             raise refused(name, settings, names)
         if settings.rs485:
             self.kernel_rs485 = self._set_rs485(settings.rs485, settings.echo)
-        with contextlib.suppress(OSError):  # Both are hints, which most drivers have no use for.
+        with contextlib.suppress(OSError):  # A hint, which most drivers have no use for.
             if settings.low_latency is not None:
                 flag = abi.ASYNC_LOW_LATENCY
                 self._set_serial(abi.SERIAL_FLAGS, flag * settings.low_latency, mask=flag)
-            if (wait := _closing_waits.pop(self._number, None)) is not None:
-                self._set_serial(abi.CLOSING_WAIT, wait)
         if settings.flush_on_open:
             ioctl.call(termios.tcflush, self.fd, termios.TCIFLUSH)
 
@@ -147,16 +143,6 @@ class Device:
     def set_break(self, on: bool) -> None:
         ioctl.set_break(self.fd, on)
 
-    def give_up_output(self, chip_may_stall: bool) -> None:
-        """Keep close() from waiting 30 s for a stalled line, as far as we are allowed to."""
-        with contextlib.suppress(OSError):
-            if ioctl.output_queue(self.fd):
-                ioctl.call(termios.tcflush, self.fd, termios.TCOFLUSH)
-            if chip_may_stall or ioctl.output_queue(self.fd):
-                # This outlasts the close, so our next open of the device puts it back.
-                old = self._set_serial(abi.CLOSING_WAIT, abi.ASYNC_CLOSING_WAIT_NONE)
-                _closing_waits.setdefault(self._number, old)
-
     def close(self, restart_output: bool) -> None:
         """Release the lock, which a forked child would keep alive, and then the descriptor."""
         with contextlib.suppress(OSError):
@@ -185,9 +171,6 @@ class PtyDevice(Device):
 
     def set_break(self, on: bool) -> None:
         """Do nothing: Linux's ptys ignore a break, and BSD's refuse it."""
-
-    def give_up_output(self, chip_may_stall: bool) -> None:
-        """Do nothing: closing a pty never waits, and a flush would take back delivered bytes."""
 
 
 def open_device(name: str, port: Serial, settings: Settings) -> Device:

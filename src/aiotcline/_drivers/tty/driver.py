@@ -2,6 +2,7 @@
 
 import abc
 import asyncio
+import contextlib
 import errno
 import functools
 import os
@@ -15,8 +16,9 @@ from typing import TypeVar
 assert sys.platform != "win32"
 
 from ..._system import abi, ioctl
+from ..._system.gate import Gate
 from ..._system.timers import sleep
-from ..._system.workers import after, finish, post, runs_here, timed_break
+from ..._system.workers import Lane, after, finish, post, runs_here, timed_break
 from ..._types.capabilities import Capabilities, Support
 from ..._types.settings import Levels, Settings
 from ..._types.status import LineStatus, ModemLines
@@ -31,11 +33,13 @@ from .marks import Marks
 T = TypeVar("T")
 
 _READ_SIZE = 4096  # The line discipline holds no more, and a larger buffer costs more to allocate.
-_USB_DELAY = 0.003
 
 
 class TtyDriver(BaseDriver):
-    """Moves bytes with `os.read` and `os.write`, and leaves whatever can sleep to two lanes."""
+    """Moves bytes with `os.read` and `os.write`, and leaves whatever can sleep to two lanes.
+
+    Every ioctl goes through `_look` or `_act` on the loop, and `_submit` or the gate on a worker.
+    """
 
     modem_poll: float | None = 0.01
 
@@ -48,8 +52,9 @@ class TtyDriver(BaseDriver):
         self._fd, self._family = device.fd, device.family
         self._wire = self.new_lane()  # Drain and break, which can take any time.
         self._control = self.new_lane()
-        self._wanted = self._reading = self._writing = self._held = self._configuring = False
-        self._released = False
+        self._wanted = self._reading = self._writing = self._held = self._released = False
+        self._gate = Gate()
+        self._pending = 0  # Calls on a worker that reads and writes must not overtake or wait for.
         self._rs485_mode = self.serial.rs485_mode
         self._marks = Marks(device.unmarked) if settings.detect_break else None
         os.set_blocking(self._fd, False)
@@ -91,14 +96,15 @@ class TtyDriver(BaseDriver):
         pyserial_private.replace_steps(self.serial, configure=self._serial_configured)
 
     def purge_input(self) -> None:
-        ioctl.call(termios.tcflush, self._fd, termios.TCIFLUSH)
+        self._act(lambda: ioctl.call(termios.tcflush, self._fd, termios.TCIFLUSH))
         self._marks = self._marks and Marks()  # What it knew of the queue is no longer true.
 
     def _serial_configured(self) -> None:
         old, new = self.settings, pyserial_private.settings_of(self.serial, self.settings)
         try:
             if new != old:  # A timeout is no business of the device's.
-                self._device.configure(self.name, old, new, strict=self._family.real_baud)
+                strict = self._family.real_baud
+                self._gate.call(lambda: self._device.configure(self.name, old, new, strict))
         except OSError:
             pyserial_private.store_settings(self.serial, old)
             raise
@@ -118,7 +124,7 @@ class TtyDriver(BaseDriver):
         self._update_reader()
 
     def _update_reader(self) -> None:
-        on = self._wanted and not self._configuring
+        on = self._wanted and not self._pending
         if on and not self._reading:
             self.loop.add_reader(self._fd, self._read_ready)
         elif self._reading and not on:
@@ -129,7 +135,7 @@ class TtyDriver(BaseDriver):
         try:
             data = os.read(self._fd, _READ_SIZE)
             if not data:
-                self._check_hangup()
+                self._act(self._check_hangup)
                 return False
         except BlockingIOError:
             return False
@@ -162,11 +168,15 @@ class TtyDriver(BaseDriver):
             raise OSError(errno.EIO, "the line hung up")
 
     async def discard_input(self) -> None:
-        while self._configuring:
+        while self._pending:
             await self.changed.wait()
         # Reading it off, unlike TCIFLUSH, cannot cut a marker or an echo in two.
         if all(not self._released and self._read_ready() for _ in range(64)):
             self.purge_input()
+
+    def read_now(self) -> None:
+        if not self._pending:
+            self._read_ready()
 
     def work_without_loop(self) -> None:
         if self._reading:
@@ -174,82 +184,128 @@ class TtyDriver(BaseDriver):
 
     def write(self, data: Chunk, /) -> int:
         try:
-            count = os.write(self._fd, data)
+            count = 0 if self._pending else os.write(self._fd, data)
         except BlockingIOError:
             return 0
         self.line.add(count)
         return count
 
     def set_writing(self, on: bool) -> None:
+        on = on and not self._pending
         if on and not self._writing:
             self.loop.add_writer(self._fd, self.events.writable)
         elif self._writing and not on:
             self.loop.remove_writer(self._fd)
         self._writing = on
 
-    def _ioctl_may_wait(self) -> bool:
-        """Whether an ioctl might wait for the port's mutex, which a USB request holds."""
-        return self._configuring or (self._family.usb_serial and self._control.busy)
+    def _look(self, call: Callable[[], T]) -> T | None:
+        """Make a quick ioctl, or return None if it might wait behind a worker's."""
+        if self._pending or not self._gate.try_enter():
+            return None
+        try:
+            return call()
+        finally:
+            self._gate.leave()
+
+    def _act(self, call: Callable[[], T]) -> T | None:
+        """Make a quick ioctl now or, if it might wait, on a worker before any more I/O."""
+        if not runs_here(self.loop):
+            return self._gate.call(call)
+        if result := self._look(lambda: [call()]):
+            return result[0]
+
+        def finished() -> None:
+            self._pause_io(False)
+            if isinstance(error := job.exception(), OSError):
+                self.events.lost(error)
+
+        self._pause_io(True)
+        job = self._submit(call, must_run=True)
+        job.add_done_callback(lambda _: post(self.loop, finished))
+        return None
+
+    def _tcflow(self, action: int) -> None:
+        self._act(lambda: ioctl.call(termios.tcflow, self._fd, action))
+
+    def _pause_io(self, on: bool) -> None:
+        self._pending += 1 if on else -1
+        self._update_reader()
+        self.changed.wake()
+        self.set_writing(False) if on else self.events.writable()
 
     def check_queue(self) -> None:
-        if not self._ioctl_may_wait():
-            queued = ioctl.output_queue(self._fd)
-            self.line.observe(queued, not queued and self._transmitter_empty())
+        self._look(self._count_queue)
+
+    def _count_queue(self) -> None:
+        queued = self._output_queue()
+        self.line.observe(queued, not queued and self._transmitter_empty())
+
+    def _output_queue(self) -> int:
+        return ioctl.output_queue(self._fd)
 
     def _transmitter_empty(self) -> bool:
         """Tell whether an empty queue means an idle line, without a call that sleeps."""
         return not (self._family.tcdrain or self.line.profile.timed)
 
-    def _submit(self, call: Callable[[], T]) -> Future[T]:
+    def _submit(self, call: Callable[[], T], must_run: bool = False) -> Future[T]:
         """Make a control call. The loop cannot count the queue meanwhile, so the worker does."""
         line = self.line
 
         def call_and_count() -> T:
             result, sent = call(), line.written
-            queued = ioctl.output_queue(self._fd)
+            queued = self._output_queue()
             post(self.loop, lambda: line.observe(queued + line.written - sent))
             return result
 
-        self.check_queue()
-        return self._control.submit(call_and_count)
+        return self._control.submit(lambda: self._gate.call(call_and_count), must_run=must_run)
 
     def input_waiting(self) -> int:
-        return 0 if self._ioctl_may_wait() else ioctl.get_int(self._fd, termios.FIONREAD)
+        return self._look(lambda: ioctl.get_int(self._fd, termios.FIONREAD)) or 0
 
     async def drain(self) -> None:
         await super().drain()
         if self._family.tcdrain:
-            await self._wire.run(functools.partial(ioctl.drain, self._fd))
-        elif self.line.profile.timed and self.line.undrained():
-            await sleep(_USB_DELAY)  # Nothing confirms, so allow for the trip to the chip.
-            self.check_queue()
+            await self._tcdrain()
+        await sleep(self.line.fifo_delay())
+
+    async def _tcdrain(self) -> None:
+        wait = functools.partial(self._gate.wait, lambda: ioctl.try_drain(self._fd))
+        try:
+            while not await self._wire.run(wait):
+                await asyncio.sleep(0.01)  # Another call needed the gate.
+        except asyncio.CancelledError:
+            if self._wire.busy:
+                self._control.submit(self._gate.clear)
+            raise
 
     async def send_break(self, duration: float, mark_after: float) -> None:
-        stop, switch = threading.Event(), self._device.set_break
+        def switch(on: bool) -> None:
+            self._gate.call(lambda: self._device.set_break(on))
+
+        stop = threading.Event()
         await self._wire.run(lambda: timed_break(switch, duration, mark_after, stop), stop)
 
     def discard_output(self) -> int:
-        if not self._family.tcflush:
-            return 0
-        count = ioctl.output_queue(self._fd)
-        ioctl.call(termios.tcflush, self._fd, termios.TCOFLUSH)
-        return max(0, count - ioctl.output_queue(self._fd))  # An unknown driver may ignore it.
+        def flush() -> int:
+            count = ioctl.output_queue(self._fd)
+            ioctl.call(termios.tcflush, self._fd, termios.TCOFLUSH)
+            return max(0, count - ioctl.output_queue(self._fd))  # An unknown driver may ignore it.
+
+        count = self._act(flush) if self._family.tcflush else 0
+        return self.line.unsent() if count is None else count
 
     async def configure(self, settings: Settings) -> None:
         # The kernel holds a lock across tcsetattr that would put even our reads to sleep.
+        self._pause_io(True)
         job = self._submit(lambda: self._device.configure(self.name, self.settings, settings))
-        self._configuring = True
-        self._update_reader()
         try:
             await finish(job, threading.Event())
         finally:
-            if not (job.cancelled() or job.exception()):
+            if job.done() and not (job.cancelled() or job.exception()):
                 self.settings = settings
                 pyserial_private.store_settings(self.serial, settings)
                 self._plan()
-            self._configuring = False
-            self._update_reader()
-            self.changed.wake()
+            self._pause_io(False)
 
     async def get_modem_lines(self) -> ModemLines:
         return await finish(self._submit(self._device.get_modem_lines))
@@ -264,10 +320,15 @@ class TtyDriver(BaseDriver):
         self._wanted, self._released = False, True
         self._update_reader()
         self.set_writing(False)
-        if discard:
-            after([self._control], lambda: self._device.give_up_output(self._chip_may_stall()))
-        return after([self._wire, self._control], lambda: self._device.close(self._held))
 
-    def _chip_may_stall(self) -> bool:
-        """Whether the kernel's close may wait for a FIFO that flow control is holding."""
-        return self._family.tcdrain and bool(self.settings.rtscts or self.settings.xonxoff)
+        def release() -> None:
+            if discard:  # The kernel would wait 30 s for a stalled line, unless interrupted.
+                Lane().submit(self._gate.clear)
+                with contextlib.suppress(OSError):
+                    if ioctl.output_queue(self._fd):
+                        ioctl.call(termios.tcflush, self._fd, termios.TCOFLUSH)
+            self._device.close(self._held)
+
+        if self._wire.busy:
+            after([self._control], self._gate.clear)
+        return after([self._wire, self._control], lambda: self._gate.wait(release))

@@ -1,10 +1,12 @@
 """A small driver for each kind of terminal, over the shared reading and writing."""
 
 import functools
+import math
 import os
 import sys
 import termios
 import time
+from collections import deque
 from dataclasses import replace
 
 assert sys.platform != "win32"
@@ -12,10 +14,11 @@ assert sys.platform != "win32"
 from ..._system import abi, ioctl
 from ..._system.timers import Backoff
 from ..._types.capabilities import Capabilities, Support
-from ..._types.wire import XOFF
+from ..._types.wire import XOFF, Chunk
 from ..common import pyserial_private
 from ..common.interface import Events
 from ..common.line_model import Profile
+from .bridge import BridgeDriver
 from .driver import TtyDriver
 from .families import Kind
 
@@ -66,44 +69,58 @@ class UartDriver(TtyDriver):
     def _watch(self, step: float) -> bool:
         """Watch the last bytes leave, on a worker, since tcdrain looks only every 4 to 8 ms."""
         deadline = time.monotonic() + 2 * _WATCH
-        while ioctl.output_queue(self._fd) or not self._transmitter_empty():
+        while self._gate.call(lambda: self._output_queue() or not self._transmitter_empty()):
             if time.monotonic() > deadline:
                 return False
             time.sleep(step)
-        ioctl.drain(self._fd)
-        return True
+        return self._gate.wait(lambda: ioctl.try_drain(self._fd))
 
     def hold_output(self, on: bool) -> None:
         if on != self._held and (self._can_hold() or not on):
-            ioctl.call(termios.tcflow, self._fd, termios.TCOOFF if on else termios.TCOON)
+            self._tcflow(termios.TCOOFF if on else termios.TCOON)
             self._held = on
             self._plan()
             self.changed.wake()
 
     def send_flow(self, char: bytes) -> bool:
-        ioctl.call(termios.tcflow, self._fd, termios.TCIOFF if char == XOFF else termios.TCION)
+        self._tcflow(termios.TCIOFF if char == XOFF else termios.TCION)
         return True
-
-    def _chip_may_stall(self) -> bool:
-        return self.settings.rtscts  # XOFF stops the queue, but not the FIFO.
-
-
-class BridgeDriver(TtyDriver):
-    """A real line behind USB. It ignores flush and stop and may answer early, so it is paced."""
-
-    def _profile(self) -> Profile:
-        settings, paced = self.settings, self.settings.pace is not False
-        profile = Profile(settings.char_time, real_baud=True, can_stall=settings.flow_control)
-        return replace(profile, timed=paced, paced=paced, fifo=self._family.fifo * paced)
 
 
 class NoLineDriver(TtyDriver):
     """cdc-acm, a modem or the like, whose baud rate means nothing. It is paced by what it takes."""
 
+    _transfer = 0  # What the driver counts for each transfer, however little that holds.
+
+    @functools.cached_property
+    def _writes(self) -> deque[int]:
+        return deque(maxlen=16)
+
     def _profile(self) -> Profile:
         if self.settings.pace is None:
             return Profile(self.settings.char_time, paced=True)
         return Profile.by_clock(self.settings.char_time, self.settings.pace)
+
+    def write(self, data: Chunk, /) -> int:
+        if count := super().write(data):
+            self._writes.appendleft(count)
+        return count
+
+    def _output_queue(self) -> int:
+        queued = super()._output_queue()
+        if not (queued and self._writes and self._family.name == "cdc_acm"):
+            return queued
+        self._transfer = math.gcd(self._transfer, queued)
+        return min(queued, sum(list(self._writes)[: queued // self._transfer]))
+
+
+class UnknownDriver(BridgeDriver):
+    """A device that we do not know. It is fed by what it takes, unless `pace=True`."""
+
+    def _profile(self) -> Profile:
+        if self.settings.pace is None:
+            return Profile.unknown(self.settings.char_time, self.settings.flow_control)
+        return super()._profile()
 
 
 class PtyDriver(TtyDriver):
@@ -137,7 +154,7 @@ class PtyDriver(TtyDriver):
         except BlockingIOError:
             # tcflow gets past the peer's XOFF but not past a full pty, and nothing tells the two
             # apart. Where it may be full the byte is also written later: twice does no harm.
-            ioctl.call(termios.tcflow, self._fd, termios.TCIOFF if char == XOFF else termios.TCION)
+            self._tcflow(termios.TCIOFF if char == XOFF else termios.TCION)
             return not _PTY_ROOM <= self.line.written == self._when_full
 
     def discard_output(self) -> int:
@@ -145,14 +162,14 @@ class PtyDriver(TtyDriver):
         if self.line.drained or self.settings.echo:
             return 0
         count, self._at_flush = self.line.written - self._at_flush, self.line.written
-        ioctl.call(termios.tcflush, self._fd, termios.TCOFLUSH)
+        self._act(lambda: ioctl.call(termios.tcflush, self._fd, termios.TCOFLUSH))
         return count
 
 
 DRIVERS: dict[Kind, type[TtyDriver]] = {
     Kind.UART: UartDriver,
     Kind.BRIDGE: BridgeDriver,
-    Kind.UNKNOWN: BridgeDriver,
+    Kind.UNKNOWN: UnknownDriver,
     Kind.NO_LINE: NoLineDriver,
     Kind.PTY: PtyDriver,
 }

@@ -244,6 +244,9 @@ class VirtualDriver(ProxiedDriver):
         return count
 
     async def discard_input(self) -> None:
+        self.read_now()
+
+    def read_now(self) -> None:
         with self._changing():
             self._deliver_input()
 
