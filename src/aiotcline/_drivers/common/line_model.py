@@ -20,7 +20,6 @@ _LATE = 0.02  # Bytes still queued this long after they were due are held by flo
 _USB_DELAY, _SLOW = 0.005, 1.02  # The trip to a chip, and how slow its clock may be.
 _USB_TRANSFER = 256  # A USB driver's count moves only when a transfer this long has ended.
 _REFILL = 512  # A full queue is topped up each time that this many bytes should have left.
-CTS_PERIOD = 0.01
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -97,6 +96,8 @@ class LineModel:
         # While bytes were queued, a stall may have filled the FIFO unseen.
         unsure = was_queued and (profile.can_stall or self._stalled_at)
         self._latest = limit if unsure else min(self._latest, limit)
+        if not self._cts:  # It may have been high between two looks.
+            self._due = min(self._due, now + most * char_time)
         if queued < self._stalled_at:  # The stall is over, and the FIFO is full.
             self._due = max(self._due, now + (queued + profile.fifo) * char_time)
             self._stalled_at = 0
@@ -108,7 +109,7 @@ class LineModel:
         since, self._cts_seen = self._cts_seen, self.now()
         gap = self._cts_seen - since
         if not (on and self._cts):
-            moving = min(gap, CTS_PERIOD) / 2 if on or self._cts else 0.0
+            moving = gap / 2 if on or self._cts else 0.0
             self._due += gap - moving if self._due > since else 0.0
             self._latest += gap if self._latest > since else 0.0
         self._cts = on

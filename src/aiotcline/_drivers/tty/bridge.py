@@ -10,8 +10,10 @@ from ..._system.timers import Backoff, sleep
 from ..._system.workers import call_on_loop, post
 from ..._types.status import ModemLines
 from ..._types.wire import Chunk
-from ..common.line_model import CTS_PERIOD, Profile
+from ..common.line_model import Profile
 from .driver import TtyDriver
+
+_CTS_PERIOD = 0.01  # After a few seconds of stall it grows, to 60 ms.
 
 
 class BridgeDriver(TtyDriver):
@@ -56,9 +58,8 @@ class BridgeDriver(TtyDriver):
             if cts:
                 self._backoff.reset()
                 self.events.writable()
-            self._timer = self.loop.call_later(
-                self._backoff.delay(0, CTS_PERIOD), self._ask_for_cts
-            )
+            period = max(_CTS_PERIOD, self._backoff.delay(0) / 16)
+            self._timer = self.loop.call_later(period, self._ask_for_cts)
 
     def work_without_loop(self) -> None:
         super().work_without_loop()
