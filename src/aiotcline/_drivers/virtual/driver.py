@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -150,11 +151,14 @@ class VirtualDriver(ProxiedDriver):
             self.events.writable()
 
     def _deliver_input(self) -> None:
-        for item in self._uart.take_input():
-            if item is None and self.settings.detect_break:
-                self.events.break_received()
+        breaks = self.settings.detect_break
+        items = (item if item or breaks else b"\0" for item in self._uart.take_input())
+        for is_data, run in itertools.groupby(items, bool):
+            if is_data:
+                self.deliver(b"".join(filter(None, run)))
             else:
-                self.deliver(item or b"\0")
+                for _ in run:
+                    self.events.break_received()
 
     @contextlib.contextmanager
     def _changing(self) -> Iterator[None]:

@@ -1,0 +1,73 @@
+"""No ioctl on the loop waits behind a worker's. The device is a mock with macOS's one lock."""
+
+import ctypes
+import errno
+import fcntl
+import termios
+import threading
+
+import pytest
+
+import aiotcline
+from aiotcline._drivers.tty import device, families
+
+from ...conftest import linux_only
+from ...support.helpers import begin, cancel, failure, threads, until
+
+pytestmark = linux_only
+
+
+@pytest.fixture
+def stalled(monkeypatch):
+    """Return an event that is set while a tcdrain, which only a signal ends, holds the lock."""
+    lock, inside, loop_thread = threading.Lock(), threading.Event(), threading.get_ident()
+
+    def locked(call):
+        def wrapper(*args):
+            assert lock.acquire(threading.get_ident() != loop_thread), "the loop would wait"
+            try:
+                return call(*args)
+            finally:
+                lock.release()
+
+        return wrapper
+
+    def tcdrain(fd):
+        inside.set()
+        ctypes.CDLL(None).sleep(20)
+        inside.clear()
+        raise termios.error(errno.EINTR, "")
+
+    monkeypatch.setattr(device, "identify", lambda *_: families.by_device_name("/dev/cu.usbserial"))
+    monkeypatch.setattr(fcntl, "ioctl", locked(fcntl.ioctl))
+    monkeypatch.setattr(termios, "tcdrain", locked(tcdrain))
+    for name in ("tcflush", "tcflow", "tcgetattr"):
+        monkeypatch.setattr(termios, name, locked(getattr(termios, name)))
+    return inside
+
+
+async def test_every_call_gets_past_a_stuck_drain(pty, stalled):
+    port = await pty.open(close_timeout=0.1, echo=True)
+    await port.write(b"stuck")
+    drain = await begin(port.drain())
+    resets = port.transport.serial.reset_input_buffer, port.transport.pause_reading
+    for call in (port.get_status, port.suspend_input, port.suspend_output, port.resume_output):
+        await until(stalled.is_set)
+        await call()
+    await until(stalled.is_set)
+    for reset in resets:
+        reset()
+    await port.flush_queue("both")
+    assert isinstance(await failure(port.close()), aiotcline.OutputDiscardedError)
+    assert isinstance(await failure(drain), aiotcline.OutputDiscardedError)
+    assert not port.transport.serial.is_open
+
+
+async def test_a_cancelled_drain_gives_its_thread_back(pty, stalled):
+    before = threads()
+    port = await pty.open()
+    await port.write(b"stuck")
+    drain = await begin(port.drain())
+    await until(stalled.is_set)
+    await cancel(drain)
+    await until(lambda: threads() <= before)
