@@ -19,7 +19,7 @@ _LEAD = 0.004  # A frame as long as the window goes this early, or the line woul
 _LATE = 0.02  # Bytes still queued this long after they were due are held by flow control.
 _USB_DELAY, _SLOW = 0.005, 1.02  # The trip to a chip, and how slow its clock may be.
 _USB_TRANSFER = 256  # A USB driver's count moves only when a transfer this long has ended.
-_REFILL = 512  # A full queue is topped up each time that this many bytes should have left.
+_REFILL = 256  # A full queue is topped up each time that this many bytes should have left.
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -218,7 +218,7 @@ class LineModel:
         """
         if not self.has_line():
             return 0.0
-        return self._backoff.delay(self.written, max(0.002, _REFILL * self.profile.char_time))
+        return self._backoff.delay(self.written, max(0.001, _REFILL * self.profile.char_time))
 
     def _clock(self) -> float:
         return self.now() if self._cts else self._cts_seen
