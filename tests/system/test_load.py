@@ -23,7 +23,7 @@ async def test_a_short_soak():
 
 async def test_stalled_ports_hold_no_threads():
     figures = await stalled_ports(300, seconds=0.5)
-    assert figures["threads while stalled"] < 40 and figures["descriptors a port"] == 5
+    assert figures["threads while stalled"] < 40 and figures["descriptors a port"] == 1
 
 
 async def test_ports_stuck_in_the_kernel_do_not_hold_up_a_healthy_one(pty, monkeypatch):

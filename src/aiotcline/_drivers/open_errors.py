@@ -7,6 +7,7 @@ import stat
 import sys
 from pathlib import Path
 
+from .._system import locks
 from .._types.errors import LineError, PortBusyError, describe, line_error, open_error
 
 # pyserial gives these no errno. Windows denies access to a port that is in use.
@@ -27,7 +28,7 @@ def explain(name: str, error: OSError) -> LineError:
     """Word an error. One that names a file is looked into, so explain that on a worker."""
     reason, path = f"cannot open: {describe(error)}", error.filename
     if error.errno in (errno.EBUSY, errno.EAGAIN):  # flock() gives EAGAIN.
-        reason = "the port is in use, by this program or another"
+        reason = f"the port is in use, by {locks.holder(path or name)}"
         return line_error(PortBusyError, name, reason, error)
     if error.errno == errno.ENOENT:
         pluggable = not path or str(path).startswith("/dev/") or os.path.islink(path)

@@ -9,6 +9,7 @@ from typing import Any
 
 import serial
 
+from .._system import locks
 from .._system.timers import wait_shielded
 from .._system.workers import Lane, completion
 from .._types.errors import LineError, PortClosedError, line_error
@@ -76,6 +77,12 @@ def _is_plain(port: serial.SerialBase) -> bool:
     return issubclass(kind, plain) and all(getattr(kind, n) == getattr(plain, n) for n in names)
 
 
+def _respecting_locks(port: serial.SerialBase) -> contextlib.AbstractContextManager[None]:
+    if sys.platform != "win32" and port.exclusive and isinstance(port, serial.Serial):
+        return locks.respected(str(port.portstr))
+    return contextlib.nullcontext()
+
+
 async def _open_with_pyserial(
     loop: asyncio.AbstractEventLoop, name: str, settings: Settings
 ) -> Driver:
@@ -85,10 +92,11 @@ async def _open_with_pyserial(
         try:
             port: Any = serial.serial_for_url(name, do_not_open=True)
             pyserial_private.store_settings(port, settings)
-            if sys.platform != "win32" and direct and _is_plain(port):
-                opened = device.open_device(name, port, settings)
-                return port, lambda: kinds.DRIVERS[opened.family.kind](loop, name, settings, opened)
-            threaded.open_port(name, port, settings)
+            with _respecting_locks(port):
+                if sys.platform != "win32" and direct and _is_plain(port):
+                    tty = device.open_device(name, port, settings)
+                    return port, lambda: kinds.DRIVERS[tty.family.kind](loop, name, settings, tty)
+                threaded.open_port(name, port, settings)
         except LineError:
             raise
         except (OSError, ValueError) as error:

@@ -29,6 +29,18 @@ class Attributes(NamedTuple):
     cc: list[bytes | int]
 
 
+class SerialInfo(NamedTuple):
+    """Linux's `struct serial_struct`."""
+
+    type: int
+    address: bytes
+    flags: int
+    fifo: int
+    divisor: bytes
+    baud_base: int
+    rest: bytes
+
+
 def call(function: Callable[..., T], *args: Any) -> T:
     while True:
         try:
@@ -47,12 +59,12 @@ def ioctl(fd: int, request: int, argument: bytes) -> bytes:
             continue
 
 
-def get_struct(fd: int, request: int, layout: struct.Struct) -> tuple[int, ...]:
+def get_struct(fd: int, request: int, layout: struct.Struct) -> tuple[Any, ...]:
     return layout.unpack(ioctl(fd, request, bytes(layout.size)))
 
 
 def get_int(fd: int, request: int) -> int:
-    return get_struct(fd, request, _INT)[0]
+    return int(get_struct(fd, request, _INT)[0])
 
 
 def set_int(fd: int, request: int, value: int) -> None:
@@ -66,6 +78,18 @@ def get_attributes(fd: int) -> Attributes:
 def set_attributes(fd: int, attributes: Attributes) -> None:
     """Change a terminal's attributes at once, without a drain."""
     call(termios.tcsetattr, fd, termios.TCSANOW, list(attributes))
+
+
+def get_serial(fd: int) -> SerialInfo:
+    if not abi.LINUX:
+        raise OSError(errno.ENOTTY, "only Linux has TIOCGSERIAL")
+    return SerialInfo(*get_struct(fd, abi.TIOCGSERIAL, abi.SERIAL_STRUCT))
+
+
+def set_serial_flags(fd: int, mask: int, bits: int) -> None:
+    if (info := get_serial(fd)).flags & mask != bits:
+        info = info._replace(flags=info.flags & ~mask | bits)
+        ioctl(fd, abi.TIOCSSERIAL, abi.SERIAL_STRUCT.pack(*info))
 
 
 def output_queue(fd: int) -> int:
@@ -88,6 +112,11 @@ def try_drain(fd: int) -> bool:
 def drain(fd: int) -> None:
     while not try_drain(fd):
         pass
+
+
+def set_exclusive(fd: int, on: bool) -> None:
+    """Make the kernel refuse other opens, or allow them. On a pty this outlasts the close."""
+    ioctl(fd, termios.TIOCEXCL if on else termios.TIOCNXCL, b"")
 
 
 def set_break(fd: int, on: bool) -> None:

@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 from serial.rs485 import RS485Settings
 
@@ -86,6 +86,14 @@ def _flag_or_off(value: object) -> bool:
     return not is_nothing(value) and _flag(value)
 
 
+def _flag_or_none(value: object) -> bool | None:
+    return None if is_nothing(value) else _flag(value)
+
+
+def _exclusive(value: object) -> bool | str | None:
+    return "enforced" if _word(value) == "enforced" else _flag_or_none(value)
+
+
 def _rs485(value: object) -> Rs485 | None:
     if isinstance(value := _plain(value), RS485Settings):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(Rs485)}
@@ -121,8 +129,7 @@ def _switch(default: bool) -> bool:
 
 
 def _choice() -> bool | None:
-    expected = "true or false (on or off), or None"
-    return _setting(None, lambda value: None if is_nothing(value) else _flag(value), expected)
+    return _setting(None, _flag_or_none, "true or false (on or off), or None")
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -136,7 +143,9 @@ class Settings:
     xonxoff: bool = _switch(False)
     rtscts: bool = _switch(False)
     dsrdtr: bool = _switch(False)
-    exclusive: bool | None = _choice()
+    exclusive: bool | Literal["enforced"] | None = _setting(
+        None, _exclusive, 'true or false, "enforced", or None'
+    )
     close_timeout: float = _setting(5.0, _seconds, "finite seconds, not negative")
     executor: Executor | None = _setting(None, _executor, "a concurrent.futures.Executor")
     dtr: bool | None = _choice()

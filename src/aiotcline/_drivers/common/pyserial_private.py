@@ -2,6 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
+import os
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,7 +21,9 @@ _STEPS = {
     "reset_output": ["reset_output_buffer"],
     "flush": ["flush"],
     "close": ["close"],
+    "use_pipes": ["read", "write", "cancel_read", "cancel_write"],
 }
+_PIPES = [f"pipe_abort_{use}_{end}" for use in ("read", "write") for end in "rw"]
 
 
 def replace_steps(port: SerialBase, **steps: Callable[[], object]) -> None:
@@ -63,8 +68,33 @@ def settings_of(port: SerialBase, base: Settings) -> Settings:
     return dataclasses.replace(base, **held)
 
 
-def set_custom_baudrate(port: Any, rate: int) -> None:
-    port._set_special_baudrate(rate)
+def open_bare(port: Any) -> None:
+    """Open a POSIX `Serial` with one descriptor. Its four pipes are made on first use."""
+
+    def with_pipes(name: str, *args: object, **keywords: object) -> object:
+        if port.is_open and port.pipe_abort_read_r is None:
+            for pipe in ("pipe_abort_write", "pipe_abort_read"):
+                vars(port).update(zip((f"{pipe}_r", f"{pipe}_w"), os.pipe(), strict=True))
+        return getattr(type(port), name)(port, *args, **keywords)
+
+    assert sys.platform != "win32"
+    port.fd = os.open(port.portstr, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
+    port.is_open = True
+    vars(port).update(dict.fromkeys(_PIPES))
+    vars(port).update({name: functools.partial(with_pipes, name) for name in _STEPS["use_pipes"]})
+    replace_steps(port, close=lambda: close(port))
+
+
+def close(port: Any) -> None:
+    """Close a POSIX `Serial`, whether or not it has its pipes."""
+    restore_steps(port)
+    held = [getattr(port, name, None) for name in (*_PIPES, "fd")]
+    try:
+        for fd in held:
+            if fd is not None:
+                os.close(fd)  # The last may wait for the line.
+    finally:
+        vars(port).update(dict.fromkeys([*_PIPES, "fd"]), is_open=False)
 
 
 def apply_rs485_mode(port: Any) -> None:

@@ -13,7 +13,7 @@ from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from serial import SerialBase
+from serial import Serial, SerialBase
 
 from ..._system.abi import is_pty
 from ..._system.timers import Backoff, sleep
@@ -40,6 +40,8 @@ def open_port(name: str, port: Any, settings: Settings) -> None:
     asked = ["detect_break"] * settings.detect_break
     if asked := asked + ["hangup_on_close"] * (settings.hangup_on_close is False):
         raise refused(name, settings, asked)
+    if settings.exclusive == "enforced" and os.name == "posix" and isinstance(port, Serial):
+        raise refused(name, settings, ["exclusive"])
     pyserial_private.store(port, timeout=_PATIENCE, **settings.initial_lines)
     with pyserial_private.skipping(port, *["first_reset"] * (not settings.flush_on_open)):
         _blocking(port.open)

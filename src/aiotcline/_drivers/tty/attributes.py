@@ -8,15 +8,13 @@ import contextlib
 import errno
 import sys
 import termios
-
-from serial import SerialBase
+from dataclasses import replace
 
 assert sys.platform != "win32"
 
 from ..._system import abi, ioctl
 from ..._types.settings import Settings
-from ..common.pyserial_private import set_custom_baudrate
-from .families import Family
+from .families import Family, Kind
 
 _TOLERANCE = 0.03  # A UART's divisor only comes close to most rates.
 _SIZES = {5: termios.CS5, 6: termios.CS6, 7: termios.CS7, 8: termios.CS8}
@@ -38,9 +36,8 @@ def _control_bits(settings: Settings) -> dict[str, tuple[int, int]]:
     }
 
 
-def apply(port: SerialBase, settings: Settings, family: Family) -> None:
+def apply(fd: int, settings: Settings, family: Family) -> None:
     """Put the terminal in raw mode with these settings. The driver may ignore any of them."""
-    fd = port.fileno()
     old = ioctl.get_attributes(fd)
     chars, cflag = old.cc, old.cflag | termios.CLOCAL | termios.CREAD
     for mask, bits in _control_bits(settings).values():
@@ -48,21 +45,38 @@ def apply(port: SerialBase, settings: Settings, family: Family) -> None:
     if settings.hangup_on_close is not None:
         cflag = cflag & ~termios.HUPCL | termios.HUPCL * settings.hangup_on_close
     # Where we obey XOFF ourselves, IXON would keep it from us.
-    iflag = termios.IXOFF | termios.IXON * family.xonxoff if settings.xonxoff else 0
-    if settings.detect_break:  # cp210x reports nothing without INPCK.
-        iflag |= termios.PARMRK | termios.INPCK * (family.name == "cp210x")
+    iflag = termios.IXOFF | termios.IXON * family.obeys_xoff(settings) if settings.xonxoff else 0
+    if settings.detect_break:  # Without INPCK a USB driver's flagged 0xFF is not doubled.
+        iflag |= termios.PARMRK | termios.INPCK * (family.kind is Kind.BRIDGE)
     chars[termios.VMIN], chars[termios.VTIME] = 1, 0
     chars[termios.VSTART], chars[termios.VSTOP] = b"\x11", b"\x13"
-    standard = getattr(termios, f"B{settings.baudrate}", None)
-    speed = old.ospeed if standard is None else standard
+    with contextlib.suppress(OSError):
+        if settings.baudrate == 38400:  # With one of these flags left set, it means another rate.
+            ioctl.set_serial_flags(fd, abi.ASYNC_SPD_MASK, 0)
+    standard = _speed(settings.baudrate)
+    speed = standard or (termios.B38400 if abi.MACOS else old.ospeed)  # macOS refuses any other.
     try:
         ioctl.set_attributes(fd, ioctl.Attributes(iflag, 0, cflag, 0, speed, speed, chars))
     except OSError as error:
         if error.errno != errno.EINVAL:  # Debian's libc says so when the driver changed a bit.
             raise
-    if standard is None:
-        with contextlib.suppress(ValueError, NotImplementedError):  # ignored() will tell.
-            set_custom_baudrate(port, settings.baudrate)
+    with contextlib.suppress(OSError):  # ignored() will tell.
+        if not standard:
+            _set_custom_rate(fd, settings.baudrate)
+
+
+def _speed(rate: int) -> int | None:
+    """Return what termios calls a rate, if it has a way to say it. BSD takes any literally."""
+    return getattr(termios, f"B{rate}", None if abi.LINUX or abi.MACOS else rate)
+
+
+def _set_custom_rate(fd: int, rate: int) -> None:
+    if abi.MACOS:
+        ioctl.set_int(fd, abi.IOSSIOSPEED, rate)
+    else:
+        before, cflag, after, _, _ = ioctl.get_struct(fd, abi.TCGETS2, abi.TERMIOS2)
+        cflag = cflag & ~abi.CBAUD | abi.BOTHER
+        ioctl.ioctl(fd, abi.TCSETS2, abi.TERMIOS2.pack(before, cflag, after, rate, rate))
 
 
 def stop_marking(fd: int) -> None:
@@ -72,17 +86,36 @@ def stop_marking(fd: int) -> None:
 
 
 def ignored(fd: int, settings: Settings, family: Family) -> list[str]:
-    found = ioctl.get_attributes(fd)
-    cflag, speed = found.cflag, found.ospeed
+    """Return the names of the settings that are not in force."""
+    cflag = ioctl.get_attributes(fd).cflag
     names = [name for name, (mask, bits) in _control_bits(settings).items() if cflag & mask != bits]
     if settings.parity in "MS" and not abi.CMSPAR:
         names.append("parity")
-    if settings.rtscts and not family.rtscts:
-        names.append("rtscts")
-    if speed != getattr(termios, f"B{settings.baudrate}", None):
+    if abs(_true_rate(fd, settings.baudrate, family) / settings.baudrate - 1) > _TOLERANCE:
+        names.append("baudrate")
+    # With no line, rate and framing mean nothing, and programs pass them out of habit.
+    if names and (family.kind is Kind.NO_LINE or _ignores_all(fd, settings, family)):
+        names.clear()
+    return list(dict.fromkeys(names + ["rtscts"] * (settings.rtscts and not family.rtscts)))
+
+
+def _true_rate(fd: int, asked: int, family: Family) -> float:
+    rate: float = ioctl.get_attributes(fd).ospeed
+    rate = asked if rate == _speed(asked) else rate
+    with contextlib.suppress(OSError):
         if abi.LINUX:
-            with contextlib.suppress(OSError):
-                (speed,) = ioctl.get_struct(fd, abi.TCGETS2, abi.TERMIOS2_OSPEED)
-        if abs(speed - settings.baudrate) > _TOLERANCE * settings.baudrate:
-            names.append("baudrate")
-    return list(dict.fromkeys(names))
+            rate = ioctl.get_struct(fd, abi.TCGETS2, abi.TERMIOS2)[-1]
+        if family.divides and 0 < rate <= (base := ioctl.get_serial(fd).baud_base):
+            rate = base / int(base / rate + 0.5)  # The 8250 driver reports the rate asked for.
+    return min(rate, family.fastest)
+
+
+def _ignores_all(fd: int, settings: Settings, family: Family) -> bool:
+    """Try whether an unknown Linux driver takes no rate at all, as one that has no line does."""
+    if family.kind is not Kind.UNKNOWN or not abi.LINUX:
+        return False
+    rates = set()
+    for rate in (9600, 19200, 115200, settings.baudrate):
+        apply(fd, replace(settings, baudrate=rate), family)
+        rates.add(_true_rate(fd, rate, family))
+    return len(rates) == 1

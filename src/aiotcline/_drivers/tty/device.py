@@ -5,7 +5,6 @@ import errno
 import fcntl
 import math
 import os
-import struct
 import sys
 import termios
 from dataclasses import fields, replace
@@ -36,25 +35,25 @@ class Device:
         self.kernel_rs485 = False
         self.unmarked = 0
         """How many bytes of input were already queued when breaks began to be marked."""
-        self._marking = False
+        self.breaks_before = 0
+        self._marking = self._enforced = False
         self._rs485_before = b""
 
     def set_up(self, name: str, settings: Settings) -> None:
         """Take the lock before anything else, so that a port in use is not disturbed."""
-        if settings.exclusive:
-            fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        self._lock(settings.exclusive)
         try:  # Early, because opening raised both lines and a board may be counting.
             self.set_modem_lines(settings.initial_lines)
         except OSError as error:
-            if error.errno not in (errno.ENOTTY, errno.EINVAL):
+            if error.errno in (errno.ENOTTY, errno.EINVAL, errno.EPIPE):  # EPIPE is USB's refusal.
+                self.has_modem_lines = False
+            elif settings.needing_lines:
                 raise
-            self.has_modem_lines = False
         self._marking = settings.detect_break
         if self._marking and not settings.flush_on_open:  # Only in raw mode is all input counted.
-            attributes.apply(self.port, replace(settings, detect_break=False), self.family)
+            attributes.apply(self.fd, replace(settings, detect_break=False), self.family)
             self.unmarked = ioctl.get_int(self.fd, termios.FIONREAD)
-        attributes.apply(self.port, settings, self.family)
-        # A device with no line may ignore the rate and framing, which programs pass out of habit.
+        attributes.apply(self.fd, settings, self.family)
         names = attributes.ignored(self.fd, settings, self.family) if self.family.real_baud else []
         if settings.detect_break and not self.family.breaks_in:
             names.append("detect_break")
@@ -67,19 +66,27 @@ class Device:
         with contextlib.suppress(OSError):  # A hint, which most drivers have no use for.
             if settings.low_latency is not None:
                 flag = abi.ASYNC_LOW_LATENCY
-                self._set_serial(abi.SERIAL_FLAGS, flag * settings.low_latency, mask=flag)
+                ioctl.set_serial_flags(self.fd, flag, flag * settings.low_latency)
+        if self._marking:
+            self.breaks_before = self.count_breaks() or 0
         if settings.flush_on_open:
             ioctl.call(termios.tcflush, self.fd, termios.TCIFLUSH)
 
+    def _lock(self, exclusive: object) -> None:
+        fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_UN)
+        if self._enforced != (exclusive == "enforced"):
+            self._enforced = not self._enforced
+            ioctl.set_exclusive(self.fd, self._enforced)
+
     def configure(self, name: str, old: Settings, new: Settings, strict: bool = True) -> None:
         if new.exclusive != old.exclusive:
-            fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB if new.exclusive else fcntl.LOCK_UN)
+            self._lock(new.exclusive)
         if new != old and replace(new, exclusive=old.exclusive) == old:
             return
-        attributes.apply(self.port, new, self.family)
+        attributes.apply(self.fd, new, self.family)
         ignored = attributes.ignored(self.fd, new, self.family) if strict else []
         if names := [each for each in ignored if getattr(new, each) != getattr(old, each)]:
-            attributes.apply(self.port, old, self.family)
+            attributes.apply(self.fd, old, self.family)
             raise refused(name, new, names)
 
     def get_modem_lines(self) -> ModemLines:
@@ -107,6 +114,18 @@ class Device:
                 return LineStatus(0, 0, waiting, 0, breaks, framing, parity, overruns + dropped)
         return LineStatus(input_queue=waiting)
 
+    def count_breaks(self) -> int | None:
+        """Return the driver's total of breaks, where a damaged NUL can look like one."""
+        return self.get_status().breaks if self.family.name in ("ftdi_sio", "cp210x") else None
+
+    def busy_waits(self) -> bool:
+        """Return whether a write waits for the wire, as a PL011's does in RS-485 mode."""
+        with contextlib.suppress(OSError):
+            if ioctl.get_serial(self.fd).type == abi.PORT_PL011:
+                flags, _, _ = ioctl.get_struct(self.fd, abi.TIOCGRS485, abi.SERIAL_RS485)
+                return bool(flags & abi.RS485_ENABLED)
+        return False
+
     def _set_rs485(self, mode: Rs485, echo: bool) -> bool:
         """Leave RTS to the kernel if it will do exactly what was asked."""
         # It counts whole milliseconds, and must not be left to round down.
@@ -119,26 +138,18 @@ class Device:
             return False
         try:
             before = ioctl.ioctl(self.fd, abi.TIOCGRS485, bytes(abi.SERIAL_RS485.size))
-            applied = ioctl.ioctl(self.fd, abi.TIOCSRS485, abi.SERIAL_RS485.pack(flags, *delays))
+            kept = abi.SERIAL_RS485.unpack(before)[0] & abi.RS485_TERMINATE_BUS
+            wanted = abi.SERIAL_RS485.pack(flags | kept, *delays)
+            applied = ioctl.ioctl(self.fd, abi.TIOCSRS485, wanted)
             self._rs485_before = before
             got_flags, *got_delays = abi.SERIAL_RS485.unpack(applied)
             if got_flags & checked == flags and got_delays == delays:
                 return True
-            ioctl.ioctl(self.fd, abi.TIOCSRS485, abi.SERIAL_RS485.pack(0, 0, 0))
+            ioctl.ioctl(self.fd, abi.TIOCSRS485, abi.SERIAL_RS485.pack(kept, 0, 0))
         except OSError as error:
             if error.errno not in (errno.ENOTTY, errno.EINVAL):
                 raise
         return False
-
-    def _set_serial(self, field: tuple[str, int], bits: int, mask: int = -1) -> int:
-        if not abi.LINUX:
-            raise OSError(errno.ENOTTY, os.strerror(errno.ENOTTY))
-        layout, offset = field
-        info = bytearray(ioctl.ioctl(self.fd, abi.TIOCGSERIAL, bytes(abi.SERIAL_STRUCT_SIZE)))
-        old: int = struct.unpack_from(layout, info, offset)[0]
-        struct.pack_into(layout, info, offset, old & ~mask | bits)
-        ioctl.ioctl(self.fd, abi.TIOCSSERIAL, bytes(info))
-        return old
 
     def set_break(self, on: bool) -> None:
         ioctl.set_break(self.fd, on)
@@ -155,9 +166,8 @@ class Device:
             if self._rs485_before:
                 ioctl.ioctl(self.fd, abi.TIOCSRS485, self._rs485_before)
         with contextlib.suppress(OSError):
-            fcntl.flock(self.fd, fcntl.LOCK_UN)
-        pyserial_private.restore_steps(self.port)
-        self.port.close()
+            self._lock(False)
+        pyserial_private.close(self.port)
 
 
 class PtyDevice(Device):
@@ -175,14 +185,13 @@ class PtyDevice(Device):
 
 def open_device(name: str, port: Serial, settings: Settings) -> Device:
     """Open and set up a terminal, or leave it closed. This blocks."""
-    with pyserial_private.skipping(port, "configure", "modem", "first_reset"):
-        port.open()
+    pyserial_private.open_bare(port)
+    device = None
     try:
         _check_terminal(port.fileno())
-        device = device_of(port)
-        device.set_up(name, settings)
+        (device := device_of(port)).set_up(name, settings)
     except BaseException:
-        port.close()
+        device.close(restart_output=False) if device else pyserial_private.close(port)
         raise
     return device
 

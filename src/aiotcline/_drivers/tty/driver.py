@@ -56,7 +56,9 @@ class TtyDriver(BaseDriver):
         self._gate = Gate()
         self._pending = 0  # Calls on a worker that reads and writes must not overtake or wait for.
         self._rs485_mode = self.serial.rs485_mode
-        self._marks = Marks(device.unmarked) if settings.detect_break else None
+        self._marks = (
+            Marks(device.unmarked, device.breaks_before) if settings.detect_break else None
+        )
         os.set_blocking(self._fd, False)
         self._plan()
         self.line.add(ioctl.output_queue(self._fd))  # The port's last user may have left bytes.
@@ -76,15 +78,18 @@ class TtyDriver(BaseDriver):
             flush_output=emulated,
             suspend_output=emulated,
             suspend_input=emulated,
+            send_break=Support.DRIVER if family.breaks_out else no,
             detect_break=Support.DRIVER if family.breaks_in else no,
             modem_lines=Support.DRIVER if device.has_modem_lines else no,
-            xonxoff=Support.DRIVER if family.xonxoff else emulated,
+            xonxoff=Support.DRIVER if family.obeys_xoff(self.settings) else emulated,
             rtscts=Support.DRIVER if family.rtscts else no,
             rs485=Support.DRIVER if device.kernel_rs485 else switching,
         )
 
     def _plan(self) -> None:
-        self._obeys_xoff = bool(self.settings.xonxoff) and not self._family.xonxoff
+        self._obeys_xoff = bool(self.settings.xonxoff) and not self._family.obeys_xoff(
+            self.settings
+        )
         self.peer_stopped &= self._obeys_xoff
         self._decoding = self._obeys_xoff or self._marks is not None
         self.line.set_profile(self._profile())
@@ -96,8 +101,12 @@ class TtyDriver(BaseDriver):
         pyserial_private.replace_steps(self.serial, configure=self._serial_configured)
 
     def purge_input(self) -> None:
-        self._act(lambda: ioctl.call(termios.tcflush, self._fd, termios.TCIFLUSH))
-        self._marks = self._marks and Marks()  # What it knew of the queue is no longer true.
+        def purge() -> None:
+            if self._marks:  # What it knew of the queue will no longer be true.
+                self._marks = Marks(0, self._device.count_breaks() or 0)
+            ioctl.call(termios.tcflush, self._fd, termios.TCIFLUSH)
+
+        self._act(purge)
 
     def _serial_configured(self) -> None:
         old, new = self.settings, pyserial_private.settings_of(self.serial, self.settings)
@@ -155,7 +164,13 @@ class TtyDriver(BaseDriver):
             data = data.translate(None, XON + XOFF)
             if runs_here(self.loop):
                 self.events.writable()
-        for piece in self._marks.feed(data) if self._marks else [data]:
+        if marks := self._marks:
+            self._act(lambda: marks.feed(data, self._device.count_breaks()), self._pass_on)
+        else:
+            self._pass_on([data])
+
+    def _pass_on(self, pieces: list[bytes | None]) -> None:
+        for piece in pieces:
             if piece is None:
                 self.events.break_received()
             elif piece:
@@ -168,11 +183,15 @@ class TtyDriver(BaseDriver):
             raise OSError(errno.EIO, "the line hung up")
 
     async def discard_input(self) -> None:
+        await self._settled()
+        # Reading it off, unlike TCIFLUSH, cannot cut a marker or an echo in two.
+        if all(not (self._released or self._pending) and self._read_ready() for _ in range(64)):
+            self.purge_input()
+        await self._settled()
+
+    async def _settled(self) -> None:
         while self._pending:
             await self.changed.wait()
-        # Reading it off, unlike TCIFLUSH, cannot cut a marker or an echo in two.
-        if all(not self._released and self._read_ready() for _ in range(64)):
-            self.purge_input()
 
     def read_now(self) -> None:
         if not self._pending:
@@ -207,22 +226,26 @@ class TtyDriver(BaseDriver):
         finally:
             self._gate.leave()
 
-    def _act(self, call: Callable[[], T]) -> T | None:
+    def _act(self, call: Callable[[], T], then: Callable[[T], object] = id) -> T | None:
         """Make a quick ioctl now or, if it might wait, on a worker before any more I/O."""
-        if not runs_here(self.loop):
-            return self._gate.call(call)
-        if result := self._look(lambda: [call()]):
-            return result[0]
+        results = self._look(lambda: [call()]) if runs_here(self.loop) else [self._gate.call(call)]
+        if not results:
+            self._defer(call, then)
+            return None
+        then(results[0])
+        return results[0]
 
+    def _defer(self, call: Callable[[], T], then: Callable[[T], object] = id) -> None:
         def finished() -> None:
+            if not (error := job.exception()):
+                then(job.result())
             self._pause_io(False)
-            if isinstance(error := job.exception(), OSError):
+            if isinstance(error, OSError):
                 self.events.lost(error)
 
         self._pause_io(True)
         job = self._submit(call, must_run=True)
         job.add_done_callback(lambda _: post(self.loop, finished))
-        return None
 
     def _tcflow(self, action: int) -> None:
         self._act(lambda: ioctl.call(termios.tcflow, self._fd, action))
@@ -282,6 +305,8 @@ class TtyDriver(BaseDriver):
         def switch(on: bool) -> None:
             self._gate.call(lambda: self._device.set_break(on))
 
+        if not self._family.breaks_out:
+            raise self.unsupported("send a break")
         stop = threading.Event()
         await self._wire.run(lambda: timed_break(switch, duration, mark_after, stop), stop)
 

@@ -1,6 +1,8 @@
 """What each family of terminal drivers really does, whatever it reports."""
 
+import contextlib
 import enum
+import math
 import os
 import re
 import sys
@@ -9,7 +11,8 @@ from pathlib import Path
 
 assert sys.platform != "win32"
 
-from ..._system import abi, ioctl
+from ..._system import abi, ioctl, sysfs
+from ..._types.settings import Settings
 
 Kind = enum.Enum("Kind", ["UART", "BRIDGE", "UNKNOWN", "NO_LINE", "PTY"])  # See kinds.py.
 
@@ -20,13 +23,19 @@ class Family:
 
     name: str
     kind: Kind = Kind.BRIDGE
-    usb_serial: bool = False  # Even TIOCOUTQ can wait behind a USB request.
     tcdrain: bool = True  # tcdrain may wait for more than the queue that TIOCOUTQ counts.
     tcflush: bool = True  # TCOFLUSH may do something.
     fifo: int = 256  # How many bytes the chip may hold.
     xonxoff: bool = False  # The kernel or the chip obeys the peer's XOFF.
+    both_flows: bool = True  # It still does so under CRTSCTS.
     rtscts: bool = True  # CRTSCTS does something.
     breaks_in: bool = True  # A received break is reported.
+    breaks_out: bool = True
+    divides: bool = False  # Its rate is `baud_base` over a whole number, whatever it reports.
+    fastest: float = math.inf  # Asked for more, it runs at this rate and does not say so.
+
+    def obeys_xoff(self, settings: Settings) -> bool:
+        return self.xonxoff and (self.both_flows or not settings.rtscts)
 
     @property
     def real_baud(self) -> bool:
@@ -36,46 +45,70 @@ class Family:
 _KERNEL = tuple(int(part) for part in re.findall(r"\d+", os.uname().release)[:2])
 
 _PTY = Family("pty", Kind.PTY, tcdrain=False, fifo=0, xonxoff=True)
-_UNKNOWN = Family(
-    "unknown", Kind.UNKNOWN, usb_serial=True, xonxoff=not abi.LINUX
-)  # BSD obeys XOFF itself.
-_BRIDGE = Family("", usb_serial=True, tcflush=False)
+_UART = Family("uart", Kind.UART, xonxoff=True)
+_UNKNOWN = Family("unknown", Kind.UNKNOWN, xonxoff=not abi.LINUX)  # BSD obeys XOFF itself.
+_BRIDGE = Family("", tcflush=False)
 _MODEM = Family("", Kind.NO_LINE, tcdrain=False, tcflush=False, fifo=0, rtscts=False)
+_PIPE = replace(_MODEM, breaks_in=False, breaks_out=False)
 
 # By the name of the kernel module. From the source of Linux 6.1 and 6.12: no usb-serial driver
 # has flush_buffer or stop, and only those with tx_empty make tcdrain wait for the chip.
 _TABLE = {
-    "ftdi_sio": replace(_BRIDGE, xonxoff=True),
+    "ftdi_sio": replace(_BRIDGE, xonxoff=True, both_flows=False),
     "cp210x": replace(_BRIDGE, xonxoff=True, fifo=640),
-    "pl2303": replace(_BRIDGE, xonxoff=True, tcdrain=False),
-    "ch341": replace(_BRIDGE, tcdrain=False, breaks_in=False, rtscts=_KERNEL >= (6, 14)),
+    "pl2303": replace(_BRIDGE, xonxoff=True, both_flows=False, tcdrain=False),
+    "ch341": replace(
+        _BRIDGE, tcdrain=False, breaks_in=False, rtscts=_KERNEL >= (6, 14), fastest=3e6
+    ),
     **dict.fromkeys(["f81232", "f81534", "io_ti", "mxuport", "ti_usb_3410_5052"], _BRIDGE),
-    **dict.fromkeys(["cdc_acm", "option", "qcserial", "sierra", "qcaux", "gadget"], _MODEM),
+    **dict.fromkeys(["cdc_acm", "gadget"], _MODEM),
+    **dict.fromkeys(["option", "qcserial", "sierra", "qcaux", "usbserial", "rfcomm"], _PIPE),
+    **dict.fromkeys(["usb_serial_simple", "garmin_gps", "opticon", "symbolserial"], _PIPE),
+    **dict.fromkeys(["metro_usb", "xsens_mt"], _PIPE),
 }
-_MODULES = {"ch341-uart": "ch341", "option1": "option"}  # Built-in drivers have no module link.
+# A driver that is built in has no link to a module.
+_MODULES = {"ch341-uart": "ch341", "option1": "option", "generic": "usbserial"}
+_MAJORS = {4: "uart", 204: "uart", 207: "uart", 166: "cdc_acm", 216: "rfcomm"}  # With no /sys.
+_PLAIN_8250 = {"serial8250", "serial", "of_serial", "bcm2835-aux-uart"}  # Others have fractions.
 
 
 def identify(fd: int) -> Family:
-    """Find a terminal's family. This may be on the loop, so it reads no file and no device."""
+    """Find a terminal's family. This may be on the loop, so it asks the device nothing."""
     if not abi.LINUX:
         return by_device_name(os.ttyname(fd))
+    if abi.is_pty(fd):
+        return _PTY
     number = os.fstat(fd).st_rdev
     node = Path(f"/sys/dev/char/{os.major(number)}:{os.minor(number)}")
-    family = _PTY if abi.is_pty(fd) else by_sysfs(node)
-    if family.kind is Kind.UART:
-        (fifo,) = ioctl.get_struct(fd, abi.TIOCGSERIAL, abi.SERIAL_FIFO_SIZE)
-        return replace(family, fifo=fifo)
-    return family
+    family = by_sysfs(node, _MAJORS.get(os.major(number), "unknown"))
+    if family.kind is not Kind.UART:
+        return family
+    with contextlib.suppress(OSError):
+        info = ioctl.get_serial(fd)
+        drivers = {sysfs.link_name(each / "driver") for each in sysfs.lineage(node)[:3]}
+        plain = info.baud_base == 115200 or bool(drivers & _PLAIN_8250)
+        return replace(family, fifo=info.fifo, divides=plain and info.type <= abi.PORT_16550A)
+    return _UNKNOWN
 
 
-def by_sysfs(node: Path) -> Family:
-    if os.path.exists(node / "xmit_fifo_size"):  # Only the serial core has this.
-        return Family("uart", Kind.UART, xonxoff=True)
+def by_sysfs(node: Path, default: str = "unknown") -> Family:
     driver = node / "device/driver"
-    link = next((link for link in (driver / "module", driver) if link.exists()), None)
-    name = link.resolve().name if link else "unknown"
-    name = "gadget" if node.resolve().name.startswith("ttyGS") else _MODULES.get(name, name)
-    return replace(_TABLE.get(name, _UNKNOWN), name=name)
+    name = sysfs.link_name(driver / "module") or sysfs.link_name(driver) or default
+    if name == "uart" or os.path.exists(node / "xmit_fifo_size"):  # Only the serial core has this.
+        return _UART
+    name = "gadget" if sysfs.link_name(node).startswith("ttyGS") else _MODULES.get(name, name)
+    family = replace(_TABLE.get(name, _UNKNOWN), name=name)
+    if name == "cdc_acm":  # The device says whether it can send a break.
+        return replace(
+            family, breaks_out=bool(int(sysfs.read(node / "device/bmCapabilities") or 4) & 4)
+        )
+    if name == "pl2303":  # As pl2303_detect_type tells the type H, which never obeys XOFF.
+        usb = sysfs.lineage(node)[2]
+        modern = (
+            sysfs.read(usb / "bMaxPacketSize0") == "64" and sysfs.read(usb / "bDeviceClass") != "02"
+        )
+        return replace(family, xonxoff=modern)
+    return family
 
 
 def by_device_name(path: str) -> Family:

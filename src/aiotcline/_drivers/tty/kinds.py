@@ -13,6 +13,7 @@ assert sys.platform != "win32"
 
 from ..._system import abi, ioctl
 from ..._system.timers import Backoff
+from ..._system.workers import runs_here
 from ..._types.capabilities import Capabilities, Support
 from ..._types.wire import XOFF, Chunk
 from ..common import pyserial_private
@@ -23,11 +24,25 @@ from .driver import TtyDriver
 from .families import Kind
 
 _WATCH = 0.02  # A worker watches at most this much of the end of a UART's output.
+_UART_ROOM = 4095
 _PTY_ROOM = 4095  # A pty that has been given less than this cannot be full.
 
 
 class UartDriver(TtyDriver):
     """Linux's serial core, where tcflush, tcflow and the transmitter's status really work."""
+
+    def start(self, events: Events) -> None:
+        super().start(events)
+        self._busy_waits = self._device.busy_waits()
+
+    def write(self, data: Chunk, /) -> int:
+        if not (self._busy_waits and runs_here(self.loop)):
+            return super().write(data)
+        room = self._look(lambda: _UART_ROOM - self._output_queue()) or 0
+        if taken := bytes(data[: max(0, room)]):  # No more than the worker's write is sure to take.
+            self.line.add(len(taken))
+            self._defer(lambda: os.write(self._fd, taken))
+        return len(taken)
 
     def _can_hold(self) -> bool:
         # TCOON after TCOOFF also cancels the peer's XOFF, so the pair is no use with xonxoff.
@@ -53,6 +68,7 @@ class UartDriver(TtyDriver):
 
     async def drain(self) -> None:
         char_time, backoff, watched = self.settings.char_time, Backoff(self.now), None
+        await self._settled()
         self.check_queue()
         while not self.line.is_idle():
             queued = self.line.queued()

@@ -1,0 +1,100 @@
+"""Finds out who holds a terminal without opening it, since an open raises its DTR and RTS."""
+
+import contextlib
+import errno
+import glob
+import os
+import re
+import sys
+import threading
+from collections.abc import Iterator
+
+from . import abi, sysfs
+
+UUCP_FOLDERS = ["/run/lock", "/var/lock", "/var/spool/lock", "/var/spool/uucp"]
+
+_looking = threading.Lock()  # One at a time, since a gateway may have few descriptors to spare.
+
+
+@contextlib.contextmanager
+def respected(path: str) -> Iterator[None]:
+    """Raise EBUSY if the port is locked, and let TIOCEXCL refuse an open in the block to root."""
+    held = 0
+    with _looking, contextlib.suppress(OSError):  # The open will say what is wrong.
+        # Listing the locks takes some 10 ms, and a pty has no lines to disturb.
+        held = _uucp_holder(path) or (not abi.is_pty(path) and _flock_holder(path))
+    if held:
+        raise OSError(errno.EBUSY, os.strerror(errno.EBUSY), path)
+    with _without_admin():
+        yield
+
+
+def holder(path: str) -> str:
+    """Name the process that holds a port, as far as the system tells."""
+    pid = 0
+    with _looking, contextlib.suppress(OSError):
+        if os.name == "posix" and os.path.exists(path):
+            pid = _uucp_holder(path) or _flock_holder(path) or _user(path)
+    if pid <= 0:
+        return "this program or another"
+    name = "this program" if pid == os.getpid() else sysfs.read(f"/proc/{pid}/comm")
+    return f"{name or 'another program'} (process {pid})"
+
+
+def _flock_holder(path: str) -> int:
+    """Return the process with an flock, -1 if it cannot be named, or 0 if none is listed."""
+    assert sys.platform != "win32"
+    node = os.stat(path)
+    with contextlib.suppress(OSError), open("/proc/locks") as file:
+        where = f"{os.major(node.st_dev):02x}:{os.minor(node.st_dev):02x}:{node.st_ino}"
+        if found := re.search(rf"(?m)^\d+: FLOCK +\w+ +\w+ +(-?\d+) {where} ", file.read()):
+            return int(found[1]) if _is_alive(int(found[1])) else _user(path) or -1
+    return 0
+
+
+def _uucp_holder(path: str) -> int:
+    """Return the live process in a lock file of minicom's kind. Our own is no obstacle."""
+    names = {os.path.basename(path), os.path.basename(real := os.path.realpath(path))}
+    names.add(real.removeprefix("/dev/").replace("/", "_"))
+    for lock in (f"{folder}/LCK..{name}" for folder in UUCP_FOLDERS for name in names):
+        content = sysfs.read_bytes(lock)
+        text = re.match(rb"\s*(\d{1,9})(\s|$)", content)
+        pid = int(text[1]) if text else int.from_bytes(content, sys.byteorder) * (len(content) == 4)
+        if pid != os.getpid() and _is_alive(pid):
+            return pid
+    return 0
+
+
+def _user(path: str) -> int:
+    """Return a process that has the port open, and prefer any other to this one."""
+    real, found = os.path.realpath(path), 0
+    for link in glob.iglob("/proc/[0-9]*/fd/*"):
+        with contextlib.suppress(OSError):
+            if os.readlink(link) == real and (found := int(link.split("/")[2])) != os.getpid():
+                break
+    return found
+
+
+def _is_alive(pid: int) -> bool:
+    try:
+        if pid > 0:
+            os.kill(pid, 0)
+    except (OSError, OverflowError) as error:
+        return isinstance(error, PermissionError)
+    return pid > 0
+
+
+@contextlib.contextmanager
+def _without_admin() -> Iterator[None]:
+    """Lay CAP_SYS_ADMIN aside in this thread alone, since it lets an open past TIOCEXCL."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError, AttributeError):  # Only Linux has these.
+            import ctypes
+
+            libc, sets = ctypes.CDLL(None), (ctypes.c_uint32 * 6)()
+            header = (ctypes.c_uint32 * 2)(abi.CAPABILITY_VERSION, 0)
+            if libc.capget(header, sets) == 0 and sets[0] & abi.CAP_SYS_ADMIN:
+                stack.callback(libc.capset, header, type(sets)(*sets))
+                sets[0] &= ~abi.CAP_SYS_ADMIN
+                libc.capset(header, sets)
+        yield

@@ -1,0 +1,113 @@
+"""Who holds a port, and which opens that refuses."""
+
+import asyncio
+import contextlib
+import fcntl
+import os
+import subprocess
+import sys
+import termios
+
+import pytest
+
+import aiotcline
+from aiotcline._system import abi, locks
+
+from ..conftest import linux_only
+
+pytestmark = linux_only
+
+TIOCGEXCL = 0x80045440
+HOLD = "import fcntl, os, sys, termios; fd = os.open(sys.argv[1], 2); {}; print(flush=1); input()"
+
+
+@contextlib.contextmanager
+def held(path, how):
+    command = [sys.executable, "-c", HOLD.format(how), path]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
+        child.stdout.readline()
+        try:
+            yield child.pid
+        finally:
+            child.kill()
+
+
+def is_enforced(fd):
+    return any(fcntl.ioctl(fd, TIOCGEXCL, bytes(4)))
+
+
+@pytest.mark.parametrize("url", ["{}", "alt://{}?class=PosixPollSerial"])
+async def test_a_holder_is_named_and_the_port_is_never_opened(pty, monkeypatch, url):
+    opened, real_open = [], os.open
+    monkeypatch.setattr(abi, "is_pty", lambda _: False)  # As for a port with modem lines.
+    monkeypatch.setattr(os, "open", lambda path, *a: opened.append(path) or real_open(path, *a))
+    with (
+        held(pty.url, "fcntl.flock(fd, fcntl.LOCK_EX)") as pid,
+        pytest.raises(aiotcline.PortBusyError, match=rf"by python.* \(process {pid}\)"),
+    ):
+        await aiotcline.open_port(url.format(pty.url))
+    assert pty.url not in opened
+
+
+async def test_this_program_is_named_as_a_holder(pty):
+    await pty.open()
+    with pytest.raises(aiotcline.PortBusyError, match=rf"this program \(process {os.getpid()}\)"):
+        await pty.open()
+
+
+async def test_tiocexcl_refuses_an_exclusive_open_even_to_root(pty):
+    with (
+        held(pty.url, "fcntl.ioctl(fd, termios.TIOCEXCL)") as pid,
+        pytest.raises(aiotcline.PortBusyError, match=f"process {pid}"),
+    ):
+        await pty.open()
+    if os.geteuid() == 0:  # The worker has its privilege back.
+        await pty.open(exclusive=False)
+
+
+async def test_enforced_lasts_as_long_as_the_port(pty):
+    async with await pty.open(exclusive=" Enforced") as port:
+        assert is_enforced(pty.slave)
+        port.transport.serial.exclusive = True
+        assert not is_enforced(pty.slave)
+        port.transport.serial.exclusive = "enforced"
+    assert not is_enforced(pty.slave)
+    with pytest.raises(aiotcline.UnsupportedError, match="exclusive"):
+        await aiotcline.open_port(f"alt://{pty.url}?class=PosixPollSerial", exclusive="enforced")
+
+
+async def test_a_refused_open_leaves_the_holder_enforced(pty):
+    await pty.open(exclusive="enforced")
+    with pytest.raises(aiotcline.PortBusyError):
+        await pty.open(exclusive="enforced")
+    assert is_enforced(pty.slave)
+    assert termios.tcgetattr(pty.slave)[5] == termios.B9600
+
+
+async def test_only_a_live_uucp_lock_of_another_process_refuses(pty, tmp_path, monkeypatch):
+    monkeypatch.setattr(locks, "UUCP_FOLDERS", [tmp_path])
+    lock = tmp_path / f"LCK..pts_{os.path.basename(pty.url)}"
+    (link := tmp_path / "by-id").symlink_to(pty.url)
+    with held(pty.url, "pass") as pid:
+        for content in (b"%10d\n" % pid, b"%d minicom me\n" % pid, pid.to_bytes(4, sys.byteorder)):
+            lock.write_bytes(content)
+            with pytest.raises(aiotcline.PortBusyError, match=f"process {pid}"):
+                await aiotcline.open_port(link)
+        await (await pty.open(exclusive=False)).close()
+    for stale in (b"%10d\n" % pid, b"%10d\n" % os.getpid(), b"", b"0\n", b"-1\n", b"\xff" * 4):
+        lock.write_bytes(stale)
+        await (await pty.open()).close()
+        assert lock.read_bytes() == stale
+
+
+async def test_the_serial_object_still_reads_and_writes_with_one_descriptor(pty):
+    transport, _ = await pty.connect()
+    transport.pause_reading()
+    transport.serial.timeout = 5
+    await pty.send(b"line\n")
+    assert await asyncio.to_thread(transport.serial.readline) == b"line\n"
+    transport.serial.write(b"out")
+    await pty.expect(b"out")
+    transport.serial.cancel_read()
+    assert transport.serial.read(1) == b""
+    await asyncio.get_running_loop().shutdown_default_executor()
