@@ -96,7 +96,7 @@ async def test_stuck_drains_share_a_thread_that_owns_its_descriptor(pty, monkeyp
     await cancel(first)
     for _ in range(1000):
         await cancel(await begin(posix.tcdrain(fd)))
-    assert len(threads() - before) == 1
+    await until(lambda: len(threads() - before) == 1)
     await asyncio.wait_for(posix.tcflush(fd, termios.TCOFLUSH), 5)
     os.close(fd)
     release.set()

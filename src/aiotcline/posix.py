@@ -11,6 +11,7 @@ calling thread blocks that signal or the process ignores it.
 """
 
 import asyncio
+import contextlib
 import errno
 import functools
 import os
@@ -21,7 +22,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from ._system import ioctl
 from ._system.timers import Backoff
@@ -31,6 +32,8 @@ from ._types.settings import seconds
 assert sys.platform != "win32"
 
 __all__ = ["tcdrain", "tcflow", "tcflush", "tcsendbreak"]
+
+T = TypeVar("T")
 
 
 class _HasFileno(Protocol):
@@ -95,13 +98,16 @@ def _descriptor(fd: int | _HasFileno) -> int:
             raise OSError(errno.EBADF, f"{fd!r} has no open descriptor") from error
     if not 0 <= fd < 2**31:
         raise OSError(errno.EBADF, os.strerror(errno.EBADF))
+    return fd
+
+
+def _check_terminal(own: int, fd: int) -> None:
     try:
-        ioctl.call(termios.tcgetattr, fd)  # A socket would answer TIOCOUTQ.
+        ioctl.get_attributes(own)  # A socket would answer TIOCOUTQ.
     except OSError as error:
         if error.errno in (errno.EBADF, errno.EIO):
             raise
         raise OSError(errno.ENOTTY, f"descriptor {fd} is not a terminal") from error
-    return fd
 
 
 def _check(what: str, value: int, *choices: int) -> None:
@@ -113,26 +119,30 @@ def _check(what: str, value: int, *choices: int) -> None:
 
 async def _wait_for_queue(fd: int) -> None:
     """Wait on timers for as long as possible, since a thread in tcdrain cannot be called back."""
-    try:
-        if os.tcgetpgrp(fd) not in (0, os.getpgrp()):
-            return  # Job control acts before any waiting, and only the real call applies it.
-    except OSError:
-        pass  # Not our controlling terminal.
+
+    def count(own: int) -> int:
+        with contextlib.suppress(OSError):  # It is not our controlling terminal.
+            if os.tcgetpgrp(own) not in (0, os.getpgrp()):
+                return 0  # Job control acts before any waiting, and only the real call applies it.
+        return ioctl.output_queue(own)
+
     backoff = Backoff(time.monotonic)
-    while queued := ioctl.output_queue(fd):
+    while queued := await _in_worker(fd, count):
         await asyncio.sleep(backoff.delay(queued, min(queued * 5e-5, 0.05)))
 
 
 async def _in_worker(
-    fd: int, call: Callable[[int], object], waits: bool = False, stop: threading.Event | None = None
-) -> None:
+    fd: int, call: Callable[[int], T], waits: bool = False, stop: threading.Event | None = None
+) -> T:
+    """Even a quick ioctl goes to a worker, since it may wait behind another worker's drain."""
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())
     how = signal.SIG_BLOCK if signal.SIGTTOU in mask else signal.SIG_UNBLOCK
 
-    def as_caller() -> None:
+    def as_caller() -> T:
         previous = signal.pthread_sigmask(how, [signal.SIGTTOU])
         try:
-            call(own)
+            _check_terminal(own, fd)
+            return call(own)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, previous)
 
@@ -140,4 +150,4 @@ async def _in_worker(
     own = os.dup(fd)  # The caller may cancel, close and reuse its number under the worker.
     job = lane.submit(as_caller)
     job.add_done_callback(lambda _: os.close(own))
-    await finish(job, stop)
+    return await finish(job, stop)

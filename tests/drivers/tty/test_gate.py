@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import fcntl
+import os
 import termios
 import threading
 
@@ -71,3 +72,15 @@ async def test_a_cancelled_drain_gives_its_thread_back(pty, stalled):
     await until(stalled.is_set)
     await cancel(drain)
     await until(lambda: threads() <= before)
+
+
+async def test_the_posix_calls_make_no_ioctl_on_the_loop(pty, monkeypatch):
+    def noting(call):
+        return lambda *args: callers.add(threading.get_ident()) or call(*args)
+
+    callers = set()
+    for module, name in ((fcntl, "ioctl"), (termios, "tcgetattr"), (os, "tcgetpgrp")):
+        monkeypatch.setattr(module, name, noting(getattr(module, name)))
+    await aiotcline.posix.tcsendbreak(pty.slave, 1)
+    await aiotcline.posix.tcflush(pty.slave, termios.TCIFLUSH)
+    assert callers and threading.get_ident() not in callers
