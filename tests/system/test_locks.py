@@ -91,7 +91,7 @@ async def test_only_a_live_uucp_lock_of_another_process_refuses(pty, tmp_path, m
     with held(pty.url, "pass") as pid:
         for content in (b"%10d\n" % pid, b"%d minicom me\n" % pid, pid.to_bytes(4, sys.byteorder)):
             lock.write_bytes(content)
-            with pytest.raises(aiotcline.PortBusyError, match=f"process {pid}"):
+            with pytest.raises(aiotcline.PortBusyError, match=f"process {pid}.*{lock}"):
                 await aiotcline.open_port(link)
         await (await pty.open(exclusive=False)).close()
     for stale in (b"%10d\n" % pid, b"%10d\n" % os.getpid(), b"", b"0\n", b"-1\n", b"\xff" * 4):

@@ -22,7 +22,7 @@ def respected(path: str) -> Iterator[None]:
     held = 0
     with _looking, contextlib.suppress(OSError):  # The open will say what is wrong.
         # Listing the locks takes some 10 ms, and a pty has no lines to disturb.
-        held = _uucp_holder(path) or (not abi.is_pty(path) and _flock_holder(path))
+        held = _uucp_holder(path)[0] or (not abi.is_pty(path) and _flock_holder(path))
     if held:
         raise OSError(errno.EBUSY, os.strerror(errno.EBUSY), path)
     with _without_admin():
@@ -31,14 +31,15 @@ def respected(path: str) -> Iterator[None]:
 
 def holder(path: str) -> str:
     """Name the process that holds a port, as far as the system tells."""
-    pid = 0
+    pid, lock = 0, ""
     with _looking, contextlib.suppress(OSError):
         if os.name == "posix" and os.path.exists(path):
-            pid = _uucp_holder(path) or _flock_holder(path) or _user(path)
+            pid, lock = _uucp_holder(path)
+            pid = pid or _flock_holder(path) or _user(path)
     if pid <= 0:
         return "this program or another"
     name = "this program" if pid == os.getpid() else sysfs.read(f"/proc/{pid}/comm")
-    return f"{name or 'another program'} (process {pid})"
+    return f"{name or 'another program'} (process {pid})" + f", says {lock}" * bool(lock)
 
 
 def _flock_holder(path: str) -> int:
@@ -52,8 +53,8 @@ def _flock_holder(path: str) -> int:
     return 0
 
 
-def _uucp_holder(path: str) -> int:
-    """Return the live process in a lock file of minicom's kind. Our own is no obstacle."""
+def _uucp_holder(path: str) -> tuple[int, str]:
+    """Return the live process in a lock file of minicom's, and the file. Ours is no obstacle."""
     names = {os.path.basename(path), os.path.basename(real := os.path.realpath(path))}
     names.add(real.removeprefix("/dev/").replace("/", "_"))
     for lock in (f"{folder}/LCK..{name}" for folder in UUCP_FOLDERS for name in names):
@@ -61,8 +62,8 @@ def _uucp_holder(path: str) -> int:
         text = re.match(rb"\s*(\d{1,9})(\s|$)", content)
         pid = int(text[1]) if text else int.from_bytes(content, sys.byteorder) * (len(content) == 4)
         if pid != os.getpid() and _is_alive(pid):
-            return pid
-    return 0
+            return pid, lock
+    return 0, ""
 
 
 def _user(path: str) -> int:
@@ -76,6 +77,8 @@ def _user(path: str) -> int:
 
 
 def _is_alive(pid: int) -> bool:
+    if os.path.exists(command := f"/proc/{pid}/cmdline"):
+        return bool(sysfs.read(command))  # A zombie or a kernel thread has none.
     try:
         if pid > 0:
             os.kill(pid, 0)

@@ -40,7 +40,7 @@ class OutputDiscardedError(LineError):
     """Written bytes were thrown away by a flush, an abort or a close that timed out."""
 
     count: int = 0
-    """How many bytes were thrown away. Any that a chip was hiding are not all counted."""
+    """How many bytes were thrown away. Where a chip hides its FIFO, some may have left."""
 
 
 class UnsupportedError(LineError):

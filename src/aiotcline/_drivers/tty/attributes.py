@@ -105,9 +105,7 @@ def _true_rate(fd: int, asked: int, family: Family) -> float:
     with contextlib.suppress(OSError):
         if abi.LINUX:
             rate = ioctl.get_struct(fd, abi.TCGETS2, abi.TERMIOS2)[-1]
-        if family.divides and 0 < rate <= (base := ioctl.get_serial(fd).baud_base):
-            rate = base / int(base / rate + 0.5)  # The 8250 driver reports the rate asked for.
-    return min(rate, family.fastest)
+    return family.true_rate(rate)
 
 
 def _ignores_all(fd: int, settings: Settings, family: Family) -> bool:

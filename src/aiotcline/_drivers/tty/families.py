@@ -2,17 +2,19 @@
 
 import contextlib
 import enum
-import math
 import os
 import re
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 assert sys.platform != "win32"
 
 from ..._system import abi, ioctl, sysfs
 from ..._types.settings import Settings
+from . import rates
 
 Kind = enum.Enum("Kind", ["UART", "BRIDGE", "UNKNOWN", "NO_LINE", "PTY"])  # See kinds.py.
 
@@ -31,8 +33,7 @@ class Family:
     rtscts: bool = True  # CRTSCTS does something.
     breaks_in: bool = True  # A received break is reported.
     breaks_out: bool = True
-    divides: bool = False  # Its rate is `baud_base` over a whole number, whatever it reports.
-    fastest: float = math.inf  # Asked for more, it runs at this rate and does not say so.
+    true_rate: Callable[[float], float] = float  # From the rate that the driver reports.
 
     def obeys_xoff(self, settings: Settings) -> bool:
         return self.xonxoff and (self.both_flows or not settings.rtscts)
@@ -58,7 +59,7 @@ _TABLE = {
     "cp210x": replace(_BRIDGE, xonxoff=True, fifo=640),
     "pl2303": replace(_BRIDGE, xonxoff=True, both_flows=False, tcdrain=False),
     "ch341": replace(
-        _BRIDGE, tcdrain=False, breaks_in=False, rtscts=_KERNEL >= (6, 14), fastest=3e6
+        _BRIDGE, tcdrain=False, breaks_in=False, rtscts=_KERNEL >= (6, 14), true_rate=rates.ch341
     ),
     **dict.fromkeys(["f81232", "f81534", "io_ti", "mxuport", "ti_usb_3410_5052"], _BRIDGE),
     **dict.fromkeys(["cdc_acm", "gadget"], _MODEM),
@@ -69,6 +70,7 @@ _TABLE = {
 # A driver that is built in has no link to a module.
 _MODULES = {"ch341-uart": "ch341", "option1": "option", "generic": "usbserial"}
 _MAJORS = {4: "uart", 204: "uart", 207: "uart", 166: "cdc_acm", 216: "rfcomm"}  # With no /sys.
+_USB_SERIAL = 188
 _PLAIN_8250 = {"serial8250", "serial", "of_serial", "bcm2835-aux-uart"}  # Others have fractions.
 
 
@@ -80,14 +82,19 @@ def identify(fd: int) -> Family:
         return _PTY
     number = os.fstat(fd).st_rdev
     node = Path(f"/sys/dev/char/{os.major(number)}:{os.minor(number)}")
-    family = by_sysfs(node, _MAJORS.get(os.major(number), "unknown"))
+    default = _MAJORS.get(os.major(number), "unknown")
+    if os.major(number) == _USB_SERIAL and not os.path.exists(node):  # Root has another list.
+        listing = sysfs.read("/proc/tty/driver/usbserial")
+        default = [*re.findall(rf"(?m)^{os.minor(number)}: module:(\S+)", listing), default][0]
+    family = by_sysfs(node, default)
     if family.kind is not Kind.UART:
         return family
     with contextlib.suppress(OSError):
         info = ioctl.get_serial(fd)
         drivers = {sysfs.link_name(each / "driver") for each in sysfs.lineage(node)[:3]}
         plain = info.baud_base == 115200 or bool(drivers & _PLAIN_8250)
-        return replace(family, fifo=info.fifo, divides=plain and info.type <= abi.PORT_16550A)
+        clock = info.baud_base * (plain and info.type <= abi.PORT_16550A)
+        return replace(family, fifo=info.fifo, true_rate=partial(rates.divided, clock))
     return _UNKNOWN
 
 
@@ -99,15 +106,15 @@ def by_sysfs(node: Path, default: str = "unknown") -> Family:
     name = "gadget" if sysfs.link_name(node).startswith("ttyGS") else _MODULES.get(name, name)
     family = replace(_TABLE.get(name, _UNKNOWN), name=name)
     if name == "cdc_acm":  # The device says whether it can send a break.
-        return replace(
-            family, breaks_out=bool(int(sysfs.read(node / "device/bmCapabilities") or 4) & 4)
-        )
+        can = int(sysfs.read(node / "device/bmCapabilities") or -1)
+        return replace(family, breaks_out=bool(can & 4))
+    usb = sysfs.lineage(node)[:3][-1]
     if name == "pl2303":  # As pl2303_detect_type tells the type H, which never obeys XOFF.
-        usb = sysfs.lineage(node)[2]
-        modern = (
-            sysfs.read(usb / "bMaxPacketSize0") == "64" and sysfs.read(usb / "bDeviceClass") != "02"
-        )
-        return replace(family, xonxoff=modern)
+        packet, kind = sysfs.read(usb / "bMaxPacketSize0"), sysfs.read(usb / "bDeviceClass")
+        return replace(family, xonxoff=packet == "64" and kind != "02")
+    if name == "ftdi_sio":  # The B, C, R and X chips are slower than the H ones.
+        slow = sysfs.read(usb / "bcdDevice") in ("0400", "0500", "0600", "1000")
+        return replace(family, true_rate=partial(rates.ftdi, 3e6 if slow else 12e6))
     return family
 
 
