@@ -22,11 +22,12 @@ async def checked(scenario, wires):
         return await scenario(*(getattr(host, name) for name in wires))
 
 
-def main():
+def refuse_elsewhere():
     if "aiotcline_lab" not in Path("/proc/cmdline").read_text():
         sys.exit("This opens real serial ports, so it runs only in the kernel lab.")
-    while not all(map(os.path.exists, ["/dev/ttyUSB0", "/dev/ttyACM0", "/dev/ttyGS0"])):
-        time.sleep(0.05)
+
+
+def serve(load, checked):
     warnings.simplefilter("error")
     unraisable = []
     sys.unraisablehook = unraisable.append
@@ -36,7 +37,7 @@ def main():
     while True:
         module, name, loop, *wires = host.ask(*report)
         try:
-            scenario = getattr(importlib.import_module(module), name)
+            scenario = getattr(load(module), name)
             gc.freeze()
             with no_leaks():
                 report = [
@@ -45,11 +46,14 @@ def main():
                 ]
                 gc.collect()
             assert not unraisable, unraisable.pop()
-        except Exception as error:
+        except BaseException as error:  # A failed `pytest.raises` is not an Exception.
             story = traceback.TracebackException.from_exception(error, capture_locals=True)
             lines = "".join(story.format()).splitlines()
             report = ["failed", "\n".join(line[:200] for line in lines[-60:])]
 
 
 if __name__ == "__main__":
-    main()
+    refuse_elsewhere()
+    while not all(map(os.path.exists, ["/dev/ttyUSB0", "/dev/ttyACM0", "/dev/ttyGS0"])):
+        time.sleep(0.05)
+    serve(importlib.import_module, checked)

@@ -1,9 +1,10 @@
-"""Boots Debian's kernel in QEMU, with a 16550, an FTDI adapter and a CDC-ACM device.
+"""Boots one of Debian's kernels in QEMU, with emulated serial devices or with model chips.
 
-The guest sees this machine's files read-only and runs `guest.py`. There is no network and no KVM.
+The guest sees this machine's files read-only. There is no network and no KVM.
 """
 
 import json
+import lzma
 import os
 import re
 import shlex
@@ -19,8 +20,8 @@ PROGRAMS = ("qemu-system-x86_64", "busybox", "cpio", "depmod", "apt-get")
 PACKAGES = "qemu-system-x86 busybox-static cpio kmod"
 ROOT = Path(__file__).parents[2]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "aiotcline-lab")
-DRIVERS = ["virtio_pci", "virtio_console", "9pnet_virtio", "9p", "xhci_pci", "ftdi_sio"]
-DRIVERS += ["cdc_acm", "dummy_hcd", "usb_f_acm", "g_serial"]
+KERNELS = {"6.1": "linux-image-amd64", "6.12": "linux-image-6.12-amd64"}
+VIRTIO = ("virtio_pci", "virtio_console", "9pnet_virtio", "9p")
 SYSTEM_PATH = f"{os.environ['PATH']}:/usr/sbin:/sbin"
 
 
@@ -29,11 +30,17 @@ def shell(*command, **options):
     return subprocess.run(command, **options).stdout
 
 
-def fetch_kernel():
-    """Unpack the kernel package into the cache, without installing it. Return its folder."""
-    for ready in CACHE.glob("*/ready"):
-        return ready.parent
-    listing = shell("apt-cache", "depends", "linux-image-amd64", text=True)
+def fetch_kernel(series):
+    """Unpack a kernel package into the cache, without installing it. Return its folder."""
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / f"{series}.lock").open("w") as lock:
+        os.lockf(lock.fileno(), os.F_LOCK, 0)  # Another worker may want the same one.
+        ready = next(CACHE.glob(f"{series}.*/ready"), None)
+        return ready.parent if ready else unpack_kernel(KERNELS[series])
+
+
+def unpack_kernel(metapackage):
+    listing = shell("apt-cache", "depends", metapackage, text=True)
     package, release = re.search(r"Depends: (linux-image-(\S+))", listing).groups()
     folder = CACHE / release
     folder.mkdir(parents=True, exist_ok=True)
@@ -48,16 +55,23 @@ def fetch_kernel():
     return folder
 
 
-def build_initramfs(kernel, work):
+def copy_module(path, stage):
+    """Copy a module, uncompressed so that any busybox can load it. Return its name."""
+    data, name = path.read_bytes(), path.name.removesuffix(".xz")
+    (stage / name).write_bytes(lzma.decompress(data) if path.suffix == ".xz" else data)
+    return name
+
+
+def build_initramfs(kernel, work, drivers, program):
     stage = work / "initramfs"
     stage.mkdir()
     shutil.copy(shutil.which("busybox"), stage)
     where = "--dirname", kernel, "--set-version", kernel.name
-    needed = shell("modprobe", *where, "--show-depends", "--all", *DRIVERS, text=True)
+    needed = shell("modprobe", *where, "--show-depends", "--all", *VIRTIO, *drivers, text=True)
     paths = dict.fromkeys(re.findall(r"insmod (\S+)", needed))
-    modules = [Path(shutil.copy(path, stage)).name for path in paths]
+    modules = [copy_module(Path(path), stage) for path in paths]
     python = shlex.join(["env", f"PYTHONPATH={ROOT / 'src'}", sys.executable])
-    job = f"cd {shlex.quote(str(ROOT))}; exec {python} -m tests.lab.guest"
+    job = f"cd {shlex.quote(str(ROOT))}; exec {python} -m tests.lab.{program}"
     mounts = {"proc": "proc", "sys": "sysfs", "dev": "devtmpfs", "dev/pts": "devpts"}
     script = [
         "#!/busybox sh",
@@ -105,30 +119,29 @@ class FarEnd:
                     time.sleep(max(0, free - now))
 
 
-class Machine:
+class Guest:
     """A running guest. It asks for what only the host can do or see through the `do_` methods."""
 
-    def __init__(self, work):
-        kernel = fetch_kernel()
-        self.console, self.trace = work / "console", work / "trace"
-        self.ends = {"uart": FarEnd(960), "ftdi": FarEnd()}
+    program: str
+    drivers: tuple[str, ...]
+
+    def __init__(self, work, series, options, sockets):
+        kernel = fetch_kernel(series)
+        self.console = work / "console"
         (link, guest_link), (monitor, guest_monitor) = socket.socketpair(), socket.socketpair()
-        sockets = {name: end.qemu_end for name, end in self.ends.items()}
-        sockets.update(link=guest_link, monitor=guest_monitor)
+        sockets = {**sockets, "link": guest_link, "monitor": guest_monitor}
         options = [
             ("-accel", "tcg", "-m", "1G", "-nodefaults", "-no-reboot", "-nic", "none"),
             ("-display", "none", "-serial", f"file:{self.console}"),
             ("-kernel", kernel / f"boot/vmlinuz-{kernel.name}"),
-            ("-initrd", build_initramfs(kernel, work)),
+            ("-initrd", build_initramfs(kernel, work, self.drivers, self.program)),
             ("-append", "console=ttyS0 quiet panic=-1 mitigations=off aiotcline_lab"),
             ("-fsdev", "local,id=files,path=/,readonly=on,security_model=none,multidevs=remap"),
             ("-device", "virtio-9p-pci,fsdev=files,mount_tag=files"),
             *(("-chardev", f"socket,id={name},fd={s.fileno()}") for name, s in sockets.items()),
-            ("-device", "isa-serial,index=1,chardev=uart"),
-            ("-device", "qemu-xhci", "-device", "usb-serial,chardev=ftdi"),
+            *options,
             ("-device", "virtio-serial", "-device", "virtserialport,chardev=link"),
             ("-mon", "monitor,mode=control"),
-            ("-trace", "serial_write", "-msg", "timestamp=on", "-D", self.trace),
         ]
         self.qemu = subprocess.Popen(
             ["qemu-system-x86_64", *(word for option in options for word in option)],
@@ -138,11 +151,9 @@ class Machine:
         self.link, self.monitor = link.makefile("rw"), monitor.makefile("rw")
         for each in (*sockets.values(), link, monitor):
             each.close()
-        self.traced = 0
 
     def run(self, module, name, loop, *wires):
         """Run one scenario in the guest, and return what it returns."""
-        self.do_reset()
         self._send([module, name, loop, *wires])
         while line := self.link.readline():
             verb, *args = json.loads(line)
@@ -161,9 +172,6 @@ class Machine:
         self.qemu.wait()
         self.link.close()
         self.monitor.close()
-        for end in self.ends.values():
-            end.flowing.set()
-            end.thread.join()
 
     def _send(self, message):
         print(json.dumps(message), file=self.link, flush=True)
@@ -173,6 +181,46 @@ class Machine:
         while not {"return", "error"} & (reply := json.loads(self.monitor.readline())).keys():
             pass
         assert "error" not in reply, reply
+
+
+class ChipMachine(Guest):
+    """Model USB serial chips, on a clock that the host's load cannot move."""
+
+    program = "chip_guest"
+    drivers = ("vhci_hcd", "ch341", "cp210x", "pl2303", "ftdi_sio")
+
+    def __init__(self, work, series="6.1"):
+        # An instruction takes 1 ns, and idle time is skipped.
+        super().__init__(work, series, [("-icount", "shift=0,sleep=off")], {})
+
+
+class Machine(Guest):
+    """A 16550, an FTDI adapter and a CDC-ACM device, in real time."""
+
+    program = "guest"
+    drivers = ("xhci_pci", "ftdi_sio", "cdc_acm", "dummy_hcd", "usb_f_acm", "g_serial")
+    drivers += ("option", "usb_f_serial")
+
+    def __init__(self, work, series="6.1"):
+        self.trace, self.traced = work / "trace", 0
+        self.ends = {"uart": FarEnd(960), "ftdi": FarEnd()}
+        options = [
+            ("-device", "isa-serial,index=1,chardev=uart"),
+            ("-device", "qemu-xhci", "-device", "usb-serial,chardev=ftdi"),
+            ("-trace", "serial_write", "-msg", "timestamp=on", "-D", self.trace),
+        ]
+        sockets = {name: end.qemu_end for name, end in self.ends.items()}
+        super().__init__(work, series, options, sockets)
+
+    def run(self, *scenario):
+        self.do_reset()
+        return super().run(*scenario)
+
+    def close(self):
+        super().close()
+        for end in self.ends.values():
+            end.flowing.set()
+            end.thread.join()
 
     def do_reset(self):
         for end in self.ends.values():

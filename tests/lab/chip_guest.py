@@ -1,0 +1,42 @@
+"""Runs inside the guest that has the model chips, and gives each scenario a chip of its own."""
+
+import asyncio
+import concurrent.futures.thread  # noqa: F401  Loaded now, for the reason in `load`.
+import ctypes
+import functools
+import importlib
+import inspect
+
+from ..support.helpers import clean_loop
+from . import chip_rig, guest
+
+MCL_CURRENT = 1
+
+
+async def checked(scenario, arguments):
+    name, *rest = arguments
+    async with clean_loop() as reports, asyncio.timeout(600), chip_rig.ChipRig(name) as rig:
+        if "reports" in inspect.signature(scenario).parameters:
+            rest.append(reports)
+        return await scenario(rig, *rest)
+
+
+async def warm_up(rig):
+    async with await rig.open() as port:
+        await port.write(b"x")
+        await port.send_break(0.001)
+
+
+@functools.cache
+def load(name):
+    """Import a module and page everything in: the clock races while the guest waits for a file."""
+    module = importlib.import_module(name)
+    asyncio.run(checked(warm_up, ["ftdi_sio"]))
+    ctypes.CDLL(None).mlockall(MCL_CURRENT)
+    return module
+
+
+if __name__ == "__main__":
+    guest.refuse_elsewhere()
+    chip_rig.start_hub()
+    guest.serve(load, checked)
