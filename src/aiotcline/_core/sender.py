@@ -171,7 +171,8 @@ class Sender:
             self._driver.check_queue()
         except OSError:
             return self.outbox.size
-        return self.outbox.size + self._line.unsent()
+        line = self._line
+        return self.outbox.size + (line.most_unsent() if line.is_stalled() else line.unsent())
 
     def is_acting(self) -> bool:
         return self._turn is not None and self._turn.acting

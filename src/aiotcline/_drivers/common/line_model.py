@@ -181,11 +181,14 @@ class LineModel:
 
     # Whether it is moving.
 
+    def is_stalled(self) -> bool:
+        return bool(self._stalled_at) or not self._cts
+
     def still_for(self) -> float:
         """Return for how long nothing can have left, going by the progress seen. 0 means moving."""
         now, profile = self.now(), self.profile
         departed = self.written - self.unsent()
-        if departed != self._departed or (self._cts and self.drain_delay()):
+        if departed != self._departed or (not self.is_stalled() and self.drain_delay()):
             self._departed, self._moved = departed, now
         # No count shows a FIFO emptying, or a part of a transfer.
         transfer = min(self.queued(), _USB_TRANSFER) if profile.blind or profile.timed else 0
