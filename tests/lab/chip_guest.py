@@ -15,7 +15,7 @@ MCL_CURRENT = 1
 
 async def checked(scenario, arguments):
     name, *rest = arguments
-    async with clean_loop() as reports, asyncio.timeout(600), chip_rig.ChipRig(name) as rig:
+    async with clean_loop() as reports, asyncio.timeout(120), chip_rig.ChipRig(name) as rig:
         if "reports" in inspect.signature(scenario).parameters:
             rest.append(reports)
         return await scenario(rig, *rest)

@@ -267,8 +267,8 @@ class Cp210x(Chip):
             case 0x12 if value & 5:
                 self.purge()
             case 0x13:
-                self.flow = data
-                self.set(rtscts=bool(data[0] & 8))
+                self.flow = data  # Under flow control the driver sets DTR and RTS this way.
+                self.set(rtscts=bool(data[0] & 8), dtr_rts=data[0] & 1 | bool(data[4] & 0xC0) << 1)
             case 0x14:
                 return self.flow
             case 0x1E:
