@@ -5,7 +5,8 @@ BIN = $(VENV)/bin
 EXTRAS = cli,pyserial-asyncio,testing,uvloop
 SECONDS ?= 600
 
-.PHONY: demo test test-quick test-slow lab soak lint docs bench bench-speed bench-wire bench-load pictures
+.PHONY: demo test test-quick test-slow lab soak lint docs bench bench-speed bench-wire bench-load \
+	bench-streams bench-chips pictures
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/quickstart.py $(PORT)
@@ -19,7 +20,7 @@ test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
 
 lab: $(VENV)/.dev
-	$(BIN)/python -m pytest tests/lab $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadgroup tests/lab $(ARGS)
 
 soak: $(VENV)/.dev
 	$(BIN)/python -m tests.support.soak $(SECONDS)
@@ -33,9 +34,9 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
-bench: bench-speed bench-load bench-wire
+bench: bench-speed bench-load bench-streams bench-wire bench-chips
 
-bench-speed bench-load bench-wire: bench-%: $(VENV)/.bench
+bench-speed bench-load bench-streams bench-wire bench-chips: bench-%: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.$* $(ARGS)
 
 # The chart shows the last run of bench-speed.
