@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import os
 import random
+import subprocess
 import time
 
 from aiotcline import OutputDiscardedError, UnsupportedError
@@ -87,6 +88,22 @@ def _as_user(user):
         yield
     finally:
         os.seteuid(0)
+
+
+async def an_unknown_chip_is_drained_through_a_stall(rig):
+    os.chmod(rig.url, 0o666)
+    subprocess.run(["mount", "-t", "tmpfs", "none", "/sys/dev/char"], check=True)
+    try:
+        async with await rig.open() as port:
+            assert port.capabilities.driver == rig.name  # Root has another way to tell.
+        with _as_user(NOBODY):
+            async with await rig.open() as port:
+                assert port.capabilities.driver == "unknown"
+            for operation in ORDERED:
+                stalls = [(0.05, 0.5)] * rig.has_rtscts
+                await _check_nothing_is_cut(rig, operation, 9600, 300, stalls)
+    finally:
+        subprocess.run(["umount", "/sys/dev/char"], check=True)
 
 
 async def _give_up_on_a_stall(rig, ending, size):
@@ -238,7 +255,5 @@ async def a_busy_loop_keeps_the_line_full(rig):
         record = await rig.record()
         assert record.data == data
         fill[baudrate] = round(record.fill(), 1)
-    # ch341's 32-byte transfers add little to the kernel's queue, which lasts 14 ms of the 20. With
-    # the bus's latency that allows 86% at best, and the model takes most of the guest's CPU.
-    assert fill[921_600] >= 98 and fill[3_000_000] >= (82 if rig.name == "ch341" else 85), fill
+    assert fill[921_600] >= 98 and fill[3_000_000] >= 85, fill
     return fill

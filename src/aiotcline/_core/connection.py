@@ -314,6 +314,10 @@ class Connection:
         """Return something that changes while waiting output moves, and is false if none waits."""
         return self.sender.outbox.size and (self.driver.line.written, self.driver.line.wire_time())
 
+    def top_up(self) -> None:
+        if not self._needs_loop:
+            self.sender.top_up()
+
     def work_without_loop(self) -> None:
         with self.sender.lock:
             if self._runs_elsewhere():

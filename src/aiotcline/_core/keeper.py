@@ -1,8 +1,8 @@
 """Looks after ports whose event loop is not running.
 
 A loop can stop, and perhaps run again, so while a port has output moving or is closing, one thread
-looks in, and does the loop's work for as long as it is stopped. A loop can also end for good, when
-it is closed or the interpreter exits. Then its ports are closed there and then.
+looks in, and does the loop's work for as long as it is stopped or blocked. A loop can also end for
+good, when it is closed or the interpreter exits. Then its ports are closed there and then.
 """
 
 import asyncio
@@ -28,6 +28,7 @@ class Kept(Protocol):
     def is_idle(self) -> bool: ...
     def is_released(self) -> bool: ...
     def progress(self) -> object: ...
+    def top_up(self) -> None: ...
     def work_without_loop(self) -> None: ...
     def outlive_loop(self) -> bool: ...
     def forget(self, why: str) -> None: ...
@@ -105,6 +106,8 @@ class Keeper:
             stopped, before = [port for port in ports if not port.loop.is_running()], set(stopped)
             for port in (working := before.intersection(stopped)):
                 port.work_without_loop()
+            for port in set(ports).difference(stopped):
+                port.top_up()
             time.sleep(_STEP if working else _LOOK)
 
     def _still_watched(self) -> list[Kept]:

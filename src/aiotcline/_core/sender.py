@@ -20,6 +20,7 @@ from .outbox import Outbox
 
 _MOST = 256 * 1024  # One write to the driver is cut to this, so that other ports get their turn.
 _HIGH_WATER = 64 * 1024
+_LATE = 0.002
 
 Action = Callable[[], Awaitable[None]]
 
@@ -62,6 +63,7 @@ class Sender:
         self.task: asyncio.Task[None] | None = None
         self._turn: Turn | None = None  # The one that the task is running.
         self._timer: asyncio.TimerHandle | None = None
+        self._refill_at = 0.0  # When that timer is due.
         self._flow: list[bytes] = []  # STOP and START, not yet offered to the driver,
         self._urgent = b""  # and those that it left to an ordinary write.
         self._suspended = False
@@ -214,6 +216,15 @@ class Sender:
                 self._send_data()
             return before is not None and self._has_data()
 
+    def top_up(self) -> None:
+        """Keep a real line busy, from another thread, while the loop is late for its refill."""
+        with self.lock, contextlib.suppress(OSError):  # The loop will meet it too.
+            late = self._timer and self._line.now() > self._refill_at + _LATE
+            # An echo and an XOFF come in through the loop.
+            alone = not (self.task or self._urgent or self._echo or self._driver.settings.xonxoff)
+            if late and alone and not self._life.state.stopped and self._has_data():
+                self._send_data()
+
     def check_water(self) -> None:
         size = self.outbox.size
         crossed = size <= self.low_water if self.protocol_paused else size > self.high_water
@@ -320,6 +331,7 @@ class Sender:
             self._timer.cancel()
         delay = self._line.refill_delay() if wait == 0 else wait
         self._timer = self._loop.call_later(delay, self.pump) if delay else None
+        self._refill_at = self._line.now() + delay if delay else 0.0
         self._driver.set_writing(wait == 0)
 
     async def _run(self, turn: Turn) -> None:

@@ -36,10 +36,10 @@ class UartDriver(TtyDriver):
         self._busy_waits = self._device.busy_waits()
 
     def write(self, data: Chunk, /) -> int:
-        if not (self._busy_waits and runs_here(self.loop)):
+        if not (self._busy_waits and self.loop.is_running()):
             return super().write(data)
         room = self._look(lambda: _UART_ROOM - self._output_queue()) or 0
-        if taken := bytes(data[: max(0, room)]):  # No more than the worker's write is sure to take.
+        if taken := bytes(data[: max(0, room) * runs_here(self.loop)]):  # It is sure to fit.
             self.line.add(len(taken))
             self._defer(lambda: os.write(self._fd, taken))
         return len(taken)
@@ -134,9 +134,11 @@ class UnknownDriver(BridgeDriver):
     """A device that we do not know. It is fed by what it takes, unless `pace=True`."""
 
     def _profile(self) -> Profile:
+        profile = super()._profile()
         if self.settings.pace is None:
-            return Profile.unknown(self.settings.char_time, self.settings.flow_control)
-        return super()._profile()
+            unknown = Profile.unknown(profile.char_time, profile.can_stall)
+            return replace(unknown, watches_cts=profile.watches_cts, keeps=profile.keeps)
+        return profile
 
 
 class PtyDriver(TtyDriver):
