@@ -5,8 +5,8 @@ BIN = $(VENV)/bin
 EXTRAS = cli,pyserial-asyncio,testing,uvloop
 SECONDS ?= 600
 
-.PHONY: demo test test-quick test-slow lab soak lint docs bench bench-speed bench-wire bench-load \
-	bench-streams bench-chips pictures
+.PHONY: demo test test-quick test-slow lab soak lint docs bench bench-speed bench-wire bench-load
+.PHONY: bench-streams bench-chips pictures
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/quickstart.py $(PORT)

@@ -165,7 +165,7 @@ async def the_posix_calls_work_the_line_through_signals():
         os.write(port.fd, b"held")
         for _ in range(10):
             assert await times_out(posix.tcdrain(port), 0.02)
-        assert len(threads()) == 1
+        await until(lambda: len(threads()) == 1)
         await posix.tcflush(port, termios.TCOFLUSH)
         await posix.tcflow(port, termios.TCOON)
     assert len(await UART.settled()) == 480

@@ -117,4 +117,4 @@ def test_the_readme_lists_every_page_and_names_real_targets():
         page.stem for page in PAGES
     }
     named = {t for page in PAGES for t in re.findall(r"(?m)(?:^|`)make ([\w-]+)", page.read_text())}
-    assert named <= set(re.search(r"\.PHONY:(.*)", makefile)[1].split())
+    assert named <= set(" ".join(re.findall(r"\.PHONY:(.*)", makefile)).split())

@@ -39,7 +39,7 @@ CAPABILITY_VERSION, CAP_SYS_ADMIN = 0x20080522, 1 << 21
 def is_pty(port: int | str) -> bool:
     """Tell a pty's descriptor or path by its device number or, on macOS and BSD, by its name."""
     if sys.platform == "linux":
-        number = os.stat(port).st_rdev
+        number = (os.fstat(port) if isinstance(port, int) else os.stat(port)).st_rdev
         return os.major(number) in (3, *range(136, 144)) or number == os.makedev(5, 2)
     if sys.platform == "win32":
         return False

@@ -164,10 +164,8 @@ class LineModel:
     def drain_delay(self) -> float:
         """Return how long a drain must still wait by the clock, whatever the device says."""
         if not (profile := self.profile).timed:  # An unknown device's FIFO may be held by CTS.
-            held = (
-                profile.watches_cts and self.has_line() and self.undrained() and not self.queued()
-            )
-            return max(0.0, self._latest - self._cts_seen) if held else 0.0
+            held = profile.watches_cts and self.has_line() and self.undrained()
+            return max(0.0, self._latest - self._cts_seen) if held and not self.queued() else 0.0
         if not (profile.blind and self.undrained()):
             return self.wire_time()
         seen = self._cts_seen if profile.watches_cts else self.now()
