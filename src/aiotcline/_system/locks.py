@@ -33,7 +33,7 @@ def holder(path: str) -> str:
     """Name the process that holds a port, as far as the system tells."""
     pid, lock = 0, ""
     with _looking, contextlib.suppress(OSError):
-        if os.name == "posix" and os.path.exists(path):
+        if os.name == "posix" and "://" not in path and os.path.exists(path):
             pid, lock = _uucp_holder(path)
             pid = pid or _flock_holder(path) or _user(path)
     if pid <= 0:
