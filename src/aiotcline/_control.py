@@ -5,12 +5,12 @@ import contextlib
 import operator
 from collections.abc import Iterator
 from dataclasses import fields, replace
-from typing import Any, Literal
+from typing import Literal, Unpack
 
 from ._core.connection import Connection
 from ._core.sender import Action
 from ._types.capabilities import Capabilities, Support
-from ._types.settings import LINE_SETTINGS, levels, seconds
+from ._types.settings import LINE_SETTINGS, LineSettings, expand, levels, seconds
 from ._types.status import LineStatus, ModemLines
 from ._types.wire import XOFF, XON
 
@@ -61,7 +61,7 @@ class LineControl:
 
         await self._in_order(send, transmits=True)
 
-    async def configure(self, **settings: Any) -> None:
+    async def configure(self, **settings: Unpack[LineSettings]) -> None:
         """In order: drain, apply new settings, and read them back. Unread input is kept.
 
         Takes `baudrate`, `bytesize`, `parity`, `stopbits`, `xonxoff`, `rtscts` and `dsrdtr`, and
@@ -75,7 +75,8 @@ class LineControl:
                 raise ValueError(f"{driver.name}: {name} can be set only when a port is opened")
         if driver.capabilities.configure is Support.UNSUPPORTED:
             raise driver.unsupported("change its settings")
-        changes = {name: getattr(checked, name) for name in LINE_SETTINGS if name in settings}
+        given = expand(driver.name, settings)
+        changes = {name: getattr(checked, name) for name in LINE_SETTINGS if name in given}
         await self._in_order(lambda: driver.configure(replace(driver.settings, **changes)))
 
     async def suspend_output(self) -> None:

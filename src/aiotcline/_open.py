@@ -5,7 +5,7 @@ import enum
 import functools
 import os
 from collections.abc import Callable, Coroutine, Generator, Mapping
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 from serial import SerialBase
 
@@ -17,7 +17,7 @@ from ._system.timers import wait_shielded
 from ._system.workers import completion
 from ._transport import SerialTransport
 from ._types.errors import logger
-from ._types.settings import IGNORED, Settings, is_nothing, port_name, read_limit
+from ._types.settings import IGNORED, PortSettings, Settings, is_nothing, port_name, read_limit
 
 P = TypeVar("P", bound=asyncio.BaseProtocol)
 Loop = asyncio.AbstractEventLoop
@@ -29,6 +29,15 @@ _POSITIONAL = (
     *("baudrate", "bytesize", "parity", "stopbits", "timeout", "xonxoff", "rtscts"),
     *("write_timeout", "dsrdtr", "inter_byte_timeout", "exclusive"),
 )
+
+
+if TYPE_CHECKING:
+
+    class SerialWriter(asyncio.StreamWriter):
+        @property
+        def transport(self) -> SerialTransport: ...
+else:
+    SerialWriter = asyncio.StreamWriter
 
 
 class _Opening(Coroutine[Any, Any, Port]):
@@ -57,9 +66,12 @@ class _Opening(Coroutine[Any, Any, Port]):
         await self._port.__aexit__(*details)
 
 
-def open_port(url: Url, *args: Any, limit: int | str = _LIMIT, **settings: Any) -> _Opening:
+def open_port(
+    url: Url, *args: Any, limit: int | str | None = _LIMIT, **settings: Unpack[PortSettings]
+) -> _Opening:
     """Open a port, exclusively unless `exclusive=False`. Use with `async with`, or await it.
 
+    The first argument after `url` is the baud rate, or rate and framing such as `"115200,8N1"`.
     `limit` is the longest line that can be read; reading pauses at twice that many unread bytes.
     Raises `ValueError` or `TypeError` for a bad argument, `PortBusyError` for a port in use, and
     `LineError` if it cannot be opened. A cancelled open leaves nothing open.
@@ -79,7 +91,11 @@ def open_port(url: Url, *args: Any, limit: int | str = _LIMIT, **settings: Any) 
 
 
 async def create_serial_connection(
-    loop: Loop, protocol_factory: Callable[[], P], url: Url, *args: Any, **settings: Any
+    loop: Loop,
+    protocol_factory: Callable[[], P],
+    url: Url,
+    *args: Any,
+    **settings: Unpack[PortSettings],
 ) -> tuple[SerialTransport, P]:
     """Open a port for a protocol, and return after its `connection_made`.
 
@@ -102,8 +118,12 @@ async def connection_for_serial(
 
 
 async def open_serial_connection(
-    url: Url, *args: Any, loop: Loop | None = None, limit: int | None = None, **settings: Any
-) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    url: Url,
+    *args: Any,
+    loop: Loop | None = None,
+    limit: int | str | None = None,
+    **settings: Unpack[PortSettings],
+) -> tuple[asyncio.StreamReader, SerialWriter]:
     """Open a port as an asyncio reader and writer. Errors are `open_port`'s.
 
     `writer.drain()` waits only for room in the buffer. Line control is on `writer.transport`.
@@ -112,7 +132,7 @@ async def open_serial_connection(
     reader = asyncio.StreamReader(read_limit(limit, _LIMIT), loop)
     protocol = asyncio.StreamReaderProtocol(reader, loop=loop)
     transport, _ = await create_serial_connection(loop, lambda: protocol, url, *args, **settings)
-    return reader, asyncio.StreamWriter(transport, protocol, reader, loop)
+    return reader, SerialWriter(transport, protocol, reader, loop)
 
 
 def _by_name(name: str, args: tuple[Any, ...], keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,20 +4,25 @@ import asyncio
 import random
 import sys
 from collections.abc import AsyncGenerator, Awaitable, Callable
-from typing import Any
+from typing import Any, Unpack
 
 from ._open import Url, open_port
 from ._port import Port
 from ._system.asyncio_private import exception_of
 from ._system.workers import post
 from ._types.errors import LineError, UnsupportedError, logger
-from ._types.settings import typed_seconds
+from ._types.settings import PortSettings, typed_seconds
 
 _SPACING = 0.1  # Opens are this far apart, so that a body which gives up at once does not spin.
 
 
 def reconnecting(
-    url: Url, *, min_delay: float = 0.1, max_delay: float = 5.0, **settings: Any
+    url: Url,
+    *args: Any,
+    min_delay: float | str = 0.1,
+    max_delay: float | str = 5.0,
+    limit: int | str | None = None,
+    **settings: Unpack[PortSettings],
 ) -> AsyncGenerator[Port, None]:
     """Yield an open port, and another each time the loop's body ends, for ever.
 
@@ -29,13 +34,13 @@ def reconnecting(
     A bad setting is not retried: it raises `ValueError`, `TypeError` or `UnsupportedError`. Leaving
     the loop ends the port as leaving `async with` does, and `contextlib.aclosing` waits for that.
     """
-    return _Ports(lambda: open_port(url, **settings), min_delay, max_delay)
+    return _Ports(lambda: open_port(url, *args, limit=limit, **settings), min_delay, max_delay)
 
 
 class _Ports(AsyncGenerator[Port, None]):
     """A real generator is not told why its loop was left, and is closed only some time later."""
 
-    def __init__(self, opener: Callable[[], Awaitable[Port]], least: float, most: float) -> None:
+    def __init__(self, opener: Callable[[], Awaitable[Port]], least: object, most: object) -> None:
         self._open, self._least, self._most = opener, least, most
         self._delay = 0.0
         self._pass: _Pass | None = None

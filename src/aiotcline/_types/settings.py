@@ -5,9 +5,10 @@ import dataclasses
 import enum
 import math
 import os
+import re
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self, TypedDict, TypeVar
 
 from serial.rs485 import RS485Settings
 
@@ -19,10 +20,54 @@ LINE_SETTINGS = ("baudrate", "bytesize", "parity", "stopbits", "xonxoff", "rtsct
 Levels = dict[str, bool]  # The levels of some modem lines, by name.
 
 _PARITIES = {"none": "N", "even": "E", "odd": "O", "mark": "M", "space": "S"}
-_TRUE, _FALSE = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
+_TRUE, _FALSE = ("1", "true", "yes", "on", "high"), ("0", "false", "no", "off", "low")
 _NOTHING = ("", "none", "null")
 # Deadlines are asyncio.timeout()'s job, but pyserial's users pass these out of habit.
 IGNORED = ("timeout", "write_timeout", "inter_byte_timeout", "writeTimeout", "interCharTimeout")
+_FRAMING = [  # As in 9600,8N1, and as in Windows's 9600,N,8,1.
+    re.compile(rf"(?P<baudrate>\d+){middle}(?P<stopbits>1|1\.5|2)".replace("~", r"[\s,;:/_-]"))
+    for middle in (
+        r"~+(?P<bytesize>\d)~*(?P<parity>[a-z]+)~*",
+        r"~*(?P<parity>[a-z]+)~*(?P<bytesize>[5-8])~*",
+    )
+]
+
+_Flag = bool | int | str | enum.Enum | None
+_Number = float | str | enum.Enum
+
+
+class LineSettings(TypedDict, total=False):
+    """The settings that `configure()` can change."""
+
+    baudrate: int | str | enum.Enum
+    bytesize: int | str | enum.Enum
+    parity: str | enum.Enum
+    stopbits: _Number
+    xonxoff: _Flag
+    rtscts: _Flag
+    dsrdtr: _Flag
+
+
+class PortSettings(LineSettings, total=False):
+    """Every setting of a port, for typing a dict of them. Each may also be given as text."""
+
+    exclusive: _Flag
+    close_timeout: _Number
+    executor: Executor | None
+    dtr: _Flag
+    rts: _Flag
+    hangup_on_close: _Flag
+    flush_on_open: _Flag
+    low_latency: _Flag
+    detect_break: _Flag
+    pace: _Flag
+    rs485: RS485Settings | Mapping[str, object] | _Flag
+    rs485_mode: RS485Settings | None
+    echo: _Flag
+    coalesce: _Number | None
+    timeout: _Number | None
+    write_timeout: _Number | None
+    inter_byte_timeout: _Number | None
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -136,7 +181,7 @@ def _choice() -> bool | None:
 class Settings:
     """Everything that a caller can choose about a port. None leaves the choice to the driver."""
 
-    baudrate: int = _setting(9600, _baudrate, "a positive whole number")
+    baudrate: int = _setting(9600, _baudrate, "a positive whole number, or such as '115200,8N1'")
     bytesize: int = _setting(8, _one_of(5, 6, 7, 8), "5, 6, 7 or 8")
     parity: str = _setting("N", _parity, "none, even, odd, mark or space (or its first letter)")
     stopbits: float = _setting(1, _one_of(1, 1.5, 2), "1, 1.5 or 2")
@@ -160,6 +205,9 @@ class Settings:
     )
     echo: bool = _switch(False)
     coalesce: float = _setting(0.0, _seconds_or_none, "finite seconds, not negative")
+    # For the command, which must leave alone what it was not asked to change:
+    _as_found: tuple[str, ...] = _setting((), tuple, "")  # Take these from the port,
+    _restore: bool = _switch(False)  # and put them all back at the close.
 
     @property
     def initial_lines(self) -> Levels:
@@ -184,12 +232,12 @@ class Settings:
 
     def updated(self, port: str, changes: Mapping[str, object]) -> Self:
         parsed, rules = {}, {field.name: field.metadata for field in dataclasses.fields(self)}
-        for name, value in changes.items():
+        for name, value in expand(port, changes).items():
             if name in IGNORED:
                 continue
             name = "rs485" if name == "rs485_mode" else name  # pyserial's name for it.
             if name not in rules:
-                known = ", ".join(rules)
+                known = ", ".join(name for name in rules if name[0] != "_")
                 raise ValueError(f"{port}: unknown setting {name!r}; the settings are {known}")
             parse, expected = rules[name]["parse"], rules[name]["expected"]
             try:
@@ -202,6 +250,19 @@ class Settings:
         if settings.echo and settings.xonxoff:
             raise ValueError(f"{port}: with echo, xonxoff would obey our own STOP")
         return settings
+
+
+def expand(port: str, given: Mapping[str, object]) -> dict[str, object]:
+    """Split a rate such as `"115200,8N1"` into its four settings."""
+    text = _word(given.get("baudrate"))
+    if not (found := next(filter(None, (form.fullmatch(text) for form in _FRAMING)), None)):
+        return dict(given)
+    parts = found.groupdict()
+    for name in parts.keys() & given.keys() - {"baudrate"}:
+        one, other = (Settings().updated(port, {name: each[name]}) for each in (parts, given))
+        if one != other:
+            raise ValueError(f"{port}: {name}={given[name]!r} contradicts {given['baudrate']!r}")
+    return {**given, **parts}
 
 
 def port_name(url: object) -> str:
