@@ -58,7 +58,7 @@ def adopt(loop: asyncio.AbstractEventLoop, port: serial.SerialBase, base: Settin
         if isinstance(port, SerialProxy) and port.opener:
             return port.opener(loop, name, replace(settings, dtr=port.dtr, rts=port.rts), port)
         if sys.platform != "win32" and _can_watch(loop) and _is_plain(port):
-            opened = device.device_of(port)
+            opened = device.device_of(port, on_loop=True)
             return kinds.DRIVERS[opened.family.kind](loop, name, settings, opened)
         return threaded.ThreadedDriver(loop, name, settings, port)
     except OSError as error:
@@ -94,8 +94,8 @@ async def _open_with_pyserial(
             pyserial_private.store_settings(port, settings)
             with _respecting_locks(port):
                 if sys.platform != "win32" and direct and _is_plain(port):
-                    tty = device.open_device(name, port, settings)
-                    return port, lambda: kinds.DRIVERS[tty.family.kind](loop, name, settings, tty)
+                    tty, used = device.open_device(name, port, settings)
+                    return port, lambda: kinds.DRIVERS[tty.family.kind](loop, name, used, tty)
                 threaded.open_port(name, port, settings)
         except LineError:
             raise

@@ -6,3 +6,15 @@ FRAME = 256
 """A write up to this long is never split by pacing, since a gap would end a Modbus frame."""
 
 Chunk = bytes | memoryview
+
+
+class Frame(bytes):
+    """The bytes between two silences."""
+
+    time: float
+    """When its first byte arrived, on the clock of `loop.time()`."""
+
+    def __new__(cls, data: bytes = b"", time: float = 0.0) -> "Frame":
+        frame = super().__new__(cls, data)
+        frame.time = time
+        return frame

@@ -12,6 +12,7 @@ from typing import Protocol
 
 from serial import SerialBase
 
+from ..._system.timers import Clock, clock_of
 from ..._types.capabilities import Capabilities
 from ..._types.errors import UnsupportedError, line_error
 from ..._types.settings import Levels, Settings
@@ -95,6 +96,14 @@ class Driver(abc.ABC):
     @abc.abstractmethod
     def close(self, discard: bool) -> Future[None]:
         """Release the device, once no worker can touch it. `discard` says not to wait for it."""
+
+    def input_delay(self) -> float:
+        """Return for how long input can be held back before we read it. 0 means exact times."""
+        return 0.02
+
+    def arrival_clock(self) -> Clock:
+        """Return what tells, while input is being delivered, when its last byte arrived."""
+        return clock_of(self.loop)
 
     def discard_output(self) -> int:
         """Drop the bytes already taken. Return how many may be lost."""

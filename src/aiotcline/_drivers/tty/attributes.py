@@ -6,6 +6,7 @@ we had put them back would be misread. Here everything changes in one call.
 
 import contextlib
 import errno
+import re
 import sys
 import termios
 from dataclasses import replace
@@ -17,6 +18,7 @@ from ..._types.settings import Settings
 from .families import Family, Kind
 
 _TOLERANCE = 0.03  # A UART's divisor only comes close to most rates.
+_RATES = {speed: int(name[1:]) for name, speed in vars(termios).items() if re.match(r"B\d", name)}
 _SIZES = {5: termios.CS5, 6: termios.CS6, 7: termios.CS7, 8: termios.CS8}
 _PARITIES = {
     "N": 0,
@@ -79,6 +81,22 @@ def _set_custom_rate(fd: int, rate: int) -> None:
         ioctl.ioctl(fd, abi.TCSETS2, abi.TERMIOS2.pack(before, cflag, after, rate, rate))
 
 
+def read(fd: int, settings: Settings) -> Settings:
+    """Return these settings, but with the line's as they are on the terminal."""
+    found = ioctl.get_attributes(fd)
+    size = next(size for size, bits in _SIZES.items() if found.cflag & termios.CSIZE == bits)
+    parities = (name for name, bits in _PARITIES.items() if found.cflag & _PARITIES["M"] == bits)
+    return replace(
+        settings,
+        baudrate=_rate(fd) or settings.baudrate,
+        bytesize=size,
+        parity=next(parities, "N"),
+        stopbits=2 if found.cflag & termios.CSTOPB else 1,
+        xonxoff=bool(found.iflag & termios.IXOFF),
+        rtscts=bool(found.cflag & termios.CRTSCTS),
+    )
+
+
 def stop_marking(fd: int) -> None:
     """Clear PARMRK, which would outlive us and double each 0xFF for the next reader."""
     old = ioctl.get_attributes(fd)
@@ -91,7 +109,7 @@ def ignored(fd: int, settings: Settings, family: Family) -> list[str]:
     names = [name for name, (mask, bits) in _control_bits(settings).items() if cflag & mask != bits]
     if settings.parity in "MS" and not abi.CMSPAR:
         names.append("parity")
-    if abs(_true_rate(fd, settings.baudrate, family) / settings.baudrate - 1) > _TOLERANCE:
+    if abs(family.true_rate(_rate(fd)) / settings.baudrate - 1) > _TOLERANCE:
         names.append("baudrate")
     # With no line, rate and framing mean nothing, and programs pass them out of habit.
     if names and (family.kind is Kind.NO_LINE or _ignores_all(fd, settings, family)):
@@ -99,13 +117,13 @@ def ignored(fd: int, settings: Settings, family: Family) -> list[str]:
     return list(dict.fromkeys(names + ["rtscts"] * (settings.rtscts and not family.rtscts)))
 
 
-def _true_rate(fd: int, asked: int, family: Family) -> float:
-    rate: float = ioctl.get_attributes(fd).ospeed
-    rate = asked if rate == _speed(asked) else rate
+def _rate(fd: int) -> int:
+    """Return the rate that the driver reports. Only on Linux is a constant not the rate itself."""
+    speed = ioctl.get_attributes(fd).ospeed
     with contextlib.suppress(OSError):
         if abi.LINUX:
-            rate = ioctl.get_struct(fd, abi.TCGETS2, abi.TERMIOS2)[-1]
-    return family.true_rate(rate)
+            return int(ioctl.get_struct(fd, abi.TCGETS2, abi.TERMIOS2)[-1])
+    return _RATES.get(speed, speed) if abi.LINUX else speed
 
 
 def _ignores_all(fd: int, settings: Settings, family: Family) -> bool:
@@ -115,5 +133,5 @@ def _ignores_all(fd: int, settings: Settings, family: Family) -> bool:
     rates = set()
     for rate in (9600, 19200, 115200, settings.baudrate):
         apply(fd, replace(settings, baudrate=rate), family)
-        rates.add(_true_rate(fd, rate, family))
+        rates.add(_rate(fd))
     return len(rates) == 1

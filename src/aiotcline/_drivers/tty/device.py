@@ -36,12 +36,19 @@ class Device:
         self.unmarked = 0
         """How many bytes of input were already queued when breaks began to be marked."""
         self.breaks_before = 0
+        self._found: tuple[Settings, ioctl.Attributes] | None = None
         self._marking = self._enforced = False
         self._rs485_before = b""
 
-    def set_up(self, name: str, settings: Settings) -> None:
-        """Take the lock before anything else, so that a port in use is not disturbed."""
+    def set_up(self, name: str, settings: Settings) -> Settings:
+        """Return the settings in force. The lock comes first, so a port in use is not disturbed."""
         self._lock(settings.exclusive)
+        found = attributes.read(self.fd, settings)
+        settings = replace(settings, **{name: getattr(found, name) for name in settings._as_found})
+        if settings._restore:
+            before = ioctl.get_attributes(self.fd)
+            hupcl = before.cflag & termios.HUPCL * (settings.hangup_on_close is False)
+            self._found = found, before._replace(cflag=before.cflag & ~hupcl)
         try:  # Early, because opening raised both lines and a board may be counting.
             self.set_modem_lines(settings.initial_lines)
         except OSError as error:
@@ -55,6 +62,7 @@ class Device:
             self.unmarked = ioctl.get_int(self.fd, termios.FIONREAD)
         attributes.apply(self.fd, settings, self.family)
         names = attributes.ignored(self.fd, settings, self.family) if self.family.real_baud else []
+        names = [name for name in names if name not in settings._as_found]
         if settings.detect_break and not self.family.breaks_in:
             names.append("detect_break")
         if not self.has_modem_lines:
@@ -67,10 +75,13 @@ class Device:
             if settings.low_latency is not None:
                 flag = abi.ASYNC_LOW_LATENCY
                 ioctl.set_serial_flags(self.fd, flag, flag * settings.low_latency)
+                self.family = identify(self.fd)
         if self._marking:
             self.breaks_before = self.count_breaks() or 0
         if settings.flush_on_open:
             ioctl.call(termios.tcflush, self.fd, termios.TCIFLUSH)
+        pyserial_private.store_settings(self.port, settings)
+        return settings
 
     def _lock(self, exclusive: object) -> None:
         fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_UN)
@@ -163,6 +174,10 @@ class Device:
             if self._marking:
                 attributes.stop_marking(self.fd)
         with contextlib.suppress(OSError):
+            if self._found:  # In two steps, since the second cannot set a custom rate.
+                attributes.apply(self.fd, self._found[0], self.family)
+                ioctl.set_attributes(self.fd, self._found[1])
+        with contextlib.suppress(OSError):
             if self._rs485_before:
                 ioctl.ioctl(self.fd, abi.TIOCSRS485, self._rs485_before)
         with contextlib.suppress(OSError):
@@ -183,17 +198,17 @@ class PtyDevice(Device):
         """Do nothing: Linux's ptys ignore a break, and BSD's refuse it."""
 
 
-def open_device(name: str, port: Serial, settings: Settings) -> Device:
+def open_device(name: str, port: Serial, settings: Settings) -> tuple[Device, Settings]:
     """Open and set up a terminal, or leave it closed. This blocks."""
     pyserial_private.open_bare(port)
     device = None
     try:
         _check_terminal(port.fileno())
-        (device := device_of(port)).set_up(name, settings)
+        device = device_of(port)
+        return device, device.set_up(name, settings)
     except BaseException:
         device.close(restart_output=False) if device else pyserial_private.close(port)
         raise
-    return device
 
 
 def _check_terminal(fd: int) -> None:
@@ -205,6 +220,6 @@ def _check_terminal(fd: int) -> None:
         raise OSError(code, os.strerror(code)) from None
 
 
-def device_of(port: SerialBase) -> Device:
-    family = identify(port.fileno())
+def device_of(port: SerialBase, on_loop: bool = False) -> Device:
+    family = identify(port.fileno(), lambda _: "") if on_loop else identify(port.fileno())
     return (PtyDevice if family.kind is Kind.PTY else Device)(port, family)

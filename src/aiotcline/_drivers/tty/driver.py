@@ -282,6 +282,9 @@ class TtyDriver(BaseDriver):
 
         return self._control.submit(lambda: self._gate.call(call_and_count), must_run=must_run)
 
+    def input_delay(self) -> float:
+        return self._family.latency + self._family.batch * self.settings.char_time + 0.002
+
     def input_waiting(self) -> int:
         return self._look(lambda: ioctl.get_int(self._fd, termios.FIONREAD)) or 0
 

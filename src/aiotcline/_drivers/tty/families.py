@@ -16,6 +16,7 @@ from ..._system import abi, ioctl, sysfs
 from ..._types.settings import Settings
 from . import rates
 
+Reader = Callable[[str | Path], str]
 Kind = enum.Enum("Kind", ["UART", "BRIDGE", "UNKNOWN", "NO_LINE", "PTY"])  # See kinds.py.
 
 
@@ -33,6 +34,8 @@ class Family:
     rtscts: bool = True  # CRTSCTS does something.
     breaks_in: bool = True  # A received break is reported.
     breaks_out: bool = True
+    batch: int = 32  # Input may be held back for this many characters,
+    latency: float = 0.0  # and this many seconds.
     true_rate: Callable[[float], float] = float  # From the rate that the driver reports.
 
     def obeys_xoff(self, settings: Settings) -> bool:
@@ -45,11 +48,14 @@ class Family:
 
 _KERNEL = tuple(int(part) for part in re.findall(r"\d+", os.uname().release)[:2])
 
-_PTY = Family("pty", Kind.PTY, tcdrain=False, fifo=0, xonxoff=True)
+_PTY = Family("pty", Kind.PTY, tcdrain=False, fifo=0, xonxoff=True, batch=0)
 _UART = Family("uart", Kind.UART, xonxoff=True)
-_UNKNOWN = Family("unknown", Kind.UNKNOWN, xonxoff=not abi.LINUX)  # BSD obeys XOFF itself.
+_UNKNOWN = Family(
+    "unknown", Kind.UNKNOWN, xonxoff=not abi.LINUX, latency=0.016
+)  # BSD obeys XOFF itself.
 _BRIDGE = Family("", tcflush=False)
 _MODEM = Family("", Kind.NO_LINE, tcdrain=False, tcflush=False, fifo=0, rtscts=False)
+_MODEM = replace(_MODEM, batch=0, latency=0.004)
 _PIPE = replace(_MODEM, breaks_in=False, breaks_out=False)
 
 # By the name of the kernel module. From the source of Linux 6.1 and 6.12: no usb-serial driver
@@ -74,8 +80,8 @@ _USB_SERIAL = 188
 _PLAIN_8250 = {"serial8250", "serial", "of_serial", "bcm2835-aux-uart"}  # Others have fractions.
 
 
-def identify(fd: int) -> Family:
-    """Find a terminal's family. This may be on the loop, so it asks the device nothing."""
+def identify(fd: int, read: Reader = sysfs.read) -> Family:
+    """Find a terminal's family, without asking the device anything."""
     if not abi.LINUX:
         return by_device_name(os.ttyname(fd))
     if abi.is_pty(fd):
@@ -84,9 +90,9 @@ def identify(fd: int) -> Family:
     node = Path(f"/sys/dev/char/{os.major(number)}:{os.minor(number)}")
     default = _MAJORS.get(os.major(number), "unknown")
     if os.major(number) == _USB_SERIAL and not os.path.exists(node):  # Root has another list.
-        listing = sysfs.read("/proc/tty/driver/usbserial")
+        listing = read("/proc/tty/driver/usbserial")
         default = [*re.findall(rf"(?m)^{os.minor(number)}: module:(\S+)", listing), default][0]
-    family = by_sysfs(node, default)
+    family = by_sysfs(node, default, read)
     if family.kind is not Kind.UART:
         return family
     with contextlib.suppress(OSError):
@@ -94,11 +100,13 @@ def identify(fd: int) -> Family:
         drivers = {sysfs.link_name(each / "driver") for each in sysfs.lineage(node)[:3]}
         plain = info.baud_base == 115200 or bool(drivers & _PLAIN_8250)
         clock = info.baud_base * (plain and info.type <= abi.PORT_16550A)
-        return replace(family, fifo=info.fifo, true_rate=partial(rates.divided, clock))
+        # The last bytes wait in the FIFO, below its trigger level, for 4 characters.
+        batch = int(read(node / "rx_trig_bytes") or info.fifo) + 3
+        return replace(family, fifo=info.fifo, batch=batch, true_rate=partial(rates.divided, clock))
     return _UNKNOWN
 
 
-def by_sysfs(node: Path, default: str = "unknown") -> Family:
+def by_sysfs(node: Path, default: str = "unknown", read: Reader = sysfs.read) -> Family:
     driver = node / "device/driver"
     name = sysfs.link_name(driver / "module") or sysfs.link_name(driver) or default
     if name == "uart" or os.path.exists(node / "xmit_fifo_size"):  # Only the serial core has this.
@@ -106,15 +114,17 @@ def by_sysfs(node: Path, default: str = "unknown") -> Family:
     name = "gadget" if sysfs.link_name(node).startswith("ttyGS") else _MODULES.get(name, name)
     family = replace(_TABLE.get(name, _UNKNOWN), name=name)
     if name == "cdc_acm":  # The device says whether it can send a break.
-        can = int(sysfs.read(node / "device/bmCapabilities") or -1)
+        can = int(read(node / "device/bmCapabilities") or -1)
         return replace(family, breaks_out=bool(can & 4))
     usb = sysfs.lineage(node)[:3][-1]
     if name == "pl2303":  # As pl2303_detect_type tells the type H, which never obeys XOFF.
-        packet, kind = sysfs.read(usb / "bMaxPacketSize0"), sysfs.read(usb / "bDeviceClass")
+        packet, kind = read(usb / "bMaxPacketSize0"), read(usb / "bDeviceClass")
         return replace(family, xonxoff=packet == "64" and kind != "02")
     if name == "ftdi_sio":  # The B, C, R and X chips are slower than the H ones.
-        slow = sysfs.read(usb / "bcdDevice") in ("0400", "0500", "0600", "1000")
-        return replace(family, true_rate=partial(rates.ftdi, 3e6 if slow else 12e6))
+        slow = read(usb / "bcdDevice") in ("0400", "0500", "0600", "1000")
+        latency = int(read(node / "device/latency_timer") or 16) / 1000
+        true_rate = partial(rates.ftdi, 3e6 if slow else 12e6)
+        return replace(family, true_rate=true_rate, batch=1, latency=latency)
     return family
 
 

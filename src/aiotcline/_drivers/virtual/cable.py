@@ -51,7 +51,7 @@ class Uart:
         self.urgent: deque[bytes] = deque()
         self.shifting = b""  # The byte on the wire, which nothing can stop,
         self.ends = 0.0  # and when its stop bit ends.
-        self.input: deque[bytes | None] = deque()  # None is a break.
+        self.input: deque[tuple[bytes, float]] = deque()  # With when each ended. Empty is a break.
         self.unread = 0
         self.throttled = self.lines_changed = False
         self.behind = False  # Something has held up the bytes that are now queued.
@@ -87,7 +87,7 @@ class Uart:
                 del self.output[:1]
             self.ends = at + self.settings.char_time
         if not self.shifting and self.peer._decoders[self.side].pending:
-            self.peer.receive(b"", b"", self)  # The idle line completes its last character.
+            self.peer.receive(b"", b"", self, at)  # The idle line completes a character.
 
     def finish(self, now: float) -> float:
         """Complete the byte on the wire and those that have followed it. Return when they ended."""
@@ -109,7 +109,7 @@ class Uart:
         self._record(data, start, end)
         self.cable.time = max(self.cable.time, end)
         for listener in self.listeners():
-            listener.receive(data, meant, self)
+            listener.receive(data, meant, self, end)
         return end
 
     def listeners(self) -> list["Uart"]:
@@ -126,7 +126,7 @@ class Uart:
         run.data += data
         run.duration = end - run.time
 
-    def receive(self, data: bytes, meant: bytes, sender: "Uart") -> None:
+    def receive(self, data: bytes, meant: bytes, sender: "Uart", end: float) -> None:
         ours = self.settings if self.is_open else sender.settings
         data = self._decoders[sender.side].decode(data, meant, sender.settings, ours)
         if self.is_open and ours.xonxoff and (last := max(data.rfind(XON), data.rfind(XOFF))) >= 0:
@@ -138,21 +138,32 @@ class Uart:
             self.counts["overruns"] += len(dropped)
             self.cable.record(self.side, "overrun").data = dropped
         if data := data[:room]:
-            self.input.append(data)
             self.unread += len(data)
+            tail, ended = self.input[-1] if self.input else (b"", 0.0)
+            if 0 < len(tail) < QUEUE and end - ended < len(data) * ours.char_time + 1e-7:
+                data = self.input.pop()[0] + data
+            self.input.append((data, end))
         if self.unread > _NEARLY_FULL and self.is_open and not self.reading:
             self.throttle(True)
 
     def receive_break(self) -> None:
         self.counts["breaks"] += 1
         if self.reading or self.unread < QUEUE:
-            self.input.append(None)
+            self.input.append((b"", self.cable.time))
             self.unread += 1
 
-    def take_input(self) -> deque[bytes | None]:
-        taken, self.input, self.unread = self.input, deque(), 0
-        self.throttle(False)
-        return taken
+    def take_input(self) -> tuple[bytes, float]:
+        data, end = self.input.popleft()
+        while data and not self.reading and self.input and self.input[0][0]:  # For `coalesce`.
+            more, end = self.input.popleft()
+            data += more
+        self.unread -= len(data) or 1
+        self.throttle(self.throttled and bool(self.input))
+        return data, end
+
+    def purge_input(self) -> None:
+        while self.input:
+            self.take_input()
 
     def throttle(self, on: bool) -> None:
         if on != self.throttled:

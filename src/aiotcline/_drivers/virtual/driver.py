@@ -3,14 +3,13 @@
 import asyncio
 import contextlib
 import errno
-import itertools
 import math
 import os
 from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import replace
 
-from ..._system.timers import clock_of, sleep
+from ..._system.timers import Clock, clock_of, sleep
 from ..._system.workers import finished
 from ..._types.capabilities import Capabilities, Support
 from ..._types.settings import Levels, Settings
@@ -36,21 +35,21 @@ class Runner:
         self.drivers: dict[str, VirtualDriver] = {}
         self._loop: asyncio.AbstractEventLoop | None = None
         self._timer: asyncio.Handle | None = None
-        self._time = self._origin = self._busy_since = 0.0
+        self._time = self.origin = self._busy_since = 0.0
 
     def bind(self, loop: asyncio.AbstractEventLoop) -> None:
         if loop is not self._loop:
             if self.drivers:
                 raise ValueError("both ends of a virtual line must be on one event loop")
-            self._loop, self._timer, self._origin = loop, None, clock_of(loop)() - self._time
+            self._loop, self._timer, self.origin = loop, None, clock_of(loop)() - self._time
 
     def now(self) -> float:
         """Return the line's time, which stands still with the loop and never goes back."""
         if self._loop and self._loop.is_running():
             clock = clock_of(self._loop)()
             # looptime puts the clock back between a fixture and its test.
-            self._origin = min(self._origin, clock - self._time + 1e-9)
-            self._time = max(self._time, clock - self._origin)
+            self.origin = min(self.origin, clock - self._time + 1e-9)
+            self._time = max(self._time, clock - self.origin)
         return self._time
 
     def skip(self, seconds: float) -> None:
@@ -101,6 +100,7 @@ class VirtualDriver(ProxiedDriver):
         self._runner, self._adapter = runner, runner.cable.adapter
         self._break: Event | None = None
         self._uart = uart = runner.cable.ends[side]
+        self._arrived = 0.0
         self._writing = self._lost = self._told = self._draining = False
         paced = self._adapter if settings.pace is None else settings.pace
         profile = replace(Profile.by_clock(settings.char_time, paced), real_baud=True)
@@ -114,7 +114,7 @@ class VirtualDriver(ProxiedDriver):
         with runner.changing():
             uart.settings, uart.is_open, uart.xoffed = settings, True, False
             if settings.flush_on_open:
-                uart.take_input()
+                uart.purge_input()
             runner.drivers[uart.side] = self
         self.set_lines_now({"dtr": True, "rts": True, **settings.initial_lines})
 
@@ -136,7 +136,7 @@ class VirtualDriver(ProxiedDriver):
 
     def report(self) -> None:
         uart = self._uart
-        if uart.reading:
+        while uart.reading and uart.input:
             self._deliver_input()
         if self._lost and not self._told:
             self._told = True
@@ -151,14 +151,17 @@ class VirtualDriver(ProxiedDriver):
             self.events.writable()
 
     def _deliver_input(self) -> None:
-        breaks = self.settings.detect_break
-        items = (item if item or breaks else b"\0" for item in self._uart.take_input())
-        for is_data, run in itertools.groupby(items, bool):
-            if is_data:
-                self.deliver(b"".join(filter(None, run)))
-            else:
-                for _ in run:
-                    self.events.break_received()
+        data, self._arrived = self._uart.take_input()
+        if data or not self.settings.detect_break:
+            self.deliver(data or b"\0")
+        else:
+            self.events.break_received()
+
+    def input_delay(self) -> float:
+        return 0.0
+
+    def arrival_clock(self) -> Clock:
+        return lambda: self._arrived + self._runner.origin
 
     @contextlib.contextmanager
     def _changing(self) -> Iterator[None]:
@@ -252,11 +255,12 @@ class VirtualDriver(ProxiedDriver):
 
     def read_now(self) -> None:
         with self._changing():
-            self._deliver_input()
+            while self._uart.input:
+                self._deliver_input()
 
     def purge_input(self) -> None:
         with self._changing():
-            self._uart.take_input()
+            self._uart.purge_input()
 
     async def configure(self, settings: Settings) -> None:
         self.apply_now(settings)
@@ -293,7 +297,7 @@ class VirtualDriver(ProxiedDriver):
             if not self._lost:
                 self._stop()
             self._uart.reading = False
-            self._uart.take_input()
+            self._uart.purge_input()
             del self._runner.drivers[self._uart.side]
         self.close_proxy()
         return finished()
