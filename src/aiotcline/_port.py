@@ -1,16 +1,23 @@
 """A serial port as a stream."""
 
 import asyncio
+import re
+from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 from time import perf_counter
 from typing import Self
 
 from ._control import LineControl
 from ._core.connection import Connection
+from ._core.exchanges import Exchanges
 from ._core.lifecycle import State
 from ._core.read_buffer import ReadBuffer
 from ._core.readers import Readers
+from ._core.sender import snapshot
 from ._transport import SerialTransport
+from ._types.errors import OutputDiscardedError, PortClosedError
+from ._types.settings import seconds
+from ._types.wire import Frame
 
 
 class Port(LineControl):
@@ -26,6 +33,7 @@ class Port(LineControl):
         self._transport, self._buffer = transport, buffer
         self._connection: Connection = transport._connection
         self._readers = Readers(self._connection, buffer)
+        self._exchanges = Exchanges(self._readers)
 
     def __repr__(self) -> str:
         return repr(self._transport).replace("SerialTransport", "Port", 1)
@@ -51,14 +59,17 @@ class Port(LineControl):
             return data
         return await self._readers.read(partial(self._buffer.take_exactly, n))
 
-    async def readuntil(self, separator: bytes = b"\n") -> bytes:
-        """Return the input up to and including `separator`.
+    async def readuntil(self, separator: bytes | tuple[bytes, ...] = b"\n") -> bytes:
+        """Return the input up to and including `separator`, or the one of a tuple that ends first.
 
         Raises `asyncio.LimitOverrunError`, and leaves the input to be read another way, if more
-        than `limit` bytes come first. Raises `ValueError` if the separator is empty.
+        than `limit` bytes come first. Raises `ValueError` if a separator is empty.
         """
-        if not separator:
+        if not separator or (isinstance(separator, tuple) and not all(separator)):
             raise ValueError("the separator must not be empty")
+        if isinstance(separator, tuple):
+            choices = tuple(map(snapshot, separator))
+            return await self._readers.read(partial(self._buffer.take_until_any, choices))
         buffer = self._buffer
         if perf_counter() < self._readers.free_until and (data := buffer.take_until(separator)):
             return data
@@ -73,6 +84,61 @@ class Port(LineControl):
         if perf_counter() < self._readers.free_until and (line := self._buffer.take_line()):
             return line
         return await self._readers.read(self._buffer.take_line)
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> bytes:
+        """`async for` reads lines. It ends when you close the port, and raises if that is lost."""
+        with suppress(PortClosedError):
+            return await self.readline()
+        raise StopAsyncIteration
+
+    async def expect(self, pattern: bytes | re.Pattern[bytes]) -> re.Match[bytes]:
+        """Wait for a regular expression to match, and consume the input through the match.
+
+        `match.string[: match.start()]` is what came before. It is tried as input arrives, so end
+        it with something definite. A match longer than 4,096 bytes may be missed. Raises
+        `asyncio.LimitOverrunError` as `readuntil` does, `TypeError` for text, and `re.error`.
+        """
+        compiled = re.compile(pattern)
+        if not isinstance(compiled.pattern, bytes):
+            raise TypeError(f"the pattern must be bytes, such as rb'login: ', not {pattern!r}")
+        return await self._readers.read(partial(self._buffer.take_match, compiled))
+
+    async def read_frame(self, gap: float | None = None) -> Frame:
+        """Wait for input, and return it up to the first silence of `gap` seconds.
+
+        The default is 3.5 characters, plus the time for which this port's driver may hold input
+        back. A frame longer than `limit` comes in pieces of that size. The first call turns
+        `coalesce` off. Raises `ValueError` unless `gap` is positive and finite.
+        """
+        driver = self._connection.driver
+        if gap is None:
+            gap = 3.5 * driver.settings.char_time + driver.input_delay()
+        if not seconds("gap", gap):
+            raise ValueError("gap must be more than 0")
+        self._connection.receiver.stop_coalescing()
+        return await self._readers.read(partial(self._buffer.take_frame, gap))
+
+    def peek(self) -> bytes:
+        """Return the input that is waiting to be read, and consume none of it. Never raises."""
+        return self._buffer.peek()
+
+    def exchange(self, settle: float = 0.1) -> AbstractAsyncContextManager[None]:
+        """Hold the port for one request and its reply. Other tasks' exchanges wait, in order.
+
+        It begins by discarding unread input. If the last exchange raised, or gave up a read, this
+        one first drains and waits for `settle` seconds of silence, so that a late reply is
+        discarded too. Raises `RuntimeError` if nested, and what `flush_queue` raises.
+        """
+        return self._exchanges.turn(seconds("settle", settle), self._clear_input)
+
+    async def _clear_input(self, quiet: float | None) -> None:
+        if quiet is not None:
+            with suppress(OutputDiscardedError):
+                await self.drain()  # The request may still be on its way.
+        await self.flush_queue("input", quiet=quiet or 0.0)
 
     async def wait_break(self) -> int:
         """Wait for a break, and return how many unread bytes came before it. It consumes none.

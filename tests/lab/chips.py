@@ -106,6 +106,14 @@ async def an_unknown_chip_is_drained_through_a_stall(rig):
         subprocess.run(["umount", "/sys/dev/char"], check=True)
 
 
+async def frames_are_told_apart_by_the_default_gap(rig):
+    async with await _open(rig, 9600) as port:
+        for size in (8, 255, 1):
+            await rig.send(pattern(size))
+            await asyncio.sleep(size / 960 + 0.06)
+        assert [len(await port.read_frame()) for _ in range(3)] == [8, 255, 1]
+
+
 async def _give_up_on_a_stall(rig, ending, size):
     """Return the seconds until the port could be opened again, beyond `close_timeout`."""
     port = await _open(rig, 9600, rtscts=rig.has_rtscts, close_timeout=0.3)

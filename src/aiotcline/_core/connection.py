@@ -62,6 +62,8 @@ class Connection:
         self._error: Exception | None = None  # For connection_lost.
         self._refusal: LineError = line_error(PortClosedError, driver.name, "the port is closed")
         self._unfinished: list[tuple[Turn, LineError | None]] = []
+        if isinstance(protocol, ReadBuffer):
+            protocol.bind(driver)
         driver.start(self)
         self.set_protocol(protocol)
         self.sender.pump()
@@ -270,9 +272,12 @@ class Connection:
     def _close(self) -> None:
         with self.sender.lock:
             if not self.is_closing():
+                undrained = self.driver.line.undrained() or self.driver.needs_loop
                 # Reading goes on, for XON and for a peer that reads only once it has been heard.
                 self.receiver.set_discarding(True)
                 self._handle(Event.END if self.sender.is_drained() else Event.CLOSE)
+                if not (self.life.state.stopped or self.sender.outbox.size or undrained):
+                    self.receiver.set_discarding(False)  # Leave the input for the next opener.
 
     def _abort(self) -> None:
         if not self.life.state.stopped:

@@ -1,11 +1,19 @@
 """The protocol behind a `Port`: a bounded buffer of input, and each way to take from it."""
 
 import asyncio
+import contextlib
+import functools
+import re
 import weakref
 from collections import deque
 
+from .._drivers.common.interface import Driver
 from .._system.timers import Signal
 from .._types.errors import LineError
+from .._types.wire import Frame
+from .silences import Silences
+
+WINDOW = 4096  # `expect` looks this far back from new input.
 
 
 class ReadBuffer(asyncio.Protocol):
@@ -18,12 +26,20 @@ class ReadBuffer(asyncio.Protocol):
         self._data = bytearray()
         # Small reads are sliced from a copy of the data's front, which is three times as fast.
         self._front, self._taken = b"", 0
-        self._searched = b"", 0  # A separator, and how much of the data cannot begin with it.
+        self._searched: tuple[object, int] = b"", 0  # What was sought, and where it may yet begin.
         self._skipping = False  # The data begins with the rest of an over-long line.
-        self._paused, self._received = False, 0
+        self._paused, self._ended, self._received = False, False, 0
         self._breaks: deque[int] = deque(maxlen=1024)  # Each is the count of bytes before it.
         self._mismatch: LineError | None = None
         self.readable, self.writable = Signal(loop), Signal(loop)
+
+    def bind(self, driver: Driver) -> None:
+        self._silences = Silences(driver, self._is_reading, self.readable.wake)
+
+    def _is_reading(self) -> bool:
+        with contextlib.suppress(ReferenceError):
+            return self._transport.is_reading()
+        return False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         assert isinstance(transport, asyncio.ReadTransport)
@@ -32,8 +48,9 @@ class ReadBuffer(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._data += data
         self._received += len(data)
+        self._silences.note(self._received, unread := len(self._data) - self._taken)
         self.readable.wake()
-        if len(self._data) - self._taken > 2 * self._limit and not self._paused:
+        if unread > 2 * self._limit and not self._paused:
             self._paused, self._front = True, b""
             self._transport.pause_reading()
 
@@ -54,6 +71,8 @@ class ReadBuffer(asyncio.Protocol):
         self.writable.wake()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._ended = True
+        self._silences.stop()
         self.readable.wake()
         self.writable.wake()
 
@@ -73,17 +92,50 @@ class ReadBuffer(asyncio.Protocol):
             return taken
         return self._take(count) if self.buffered() >= count else None
 
+    def peek(self) -> bytes:
+        return bytes(self._data[self._taken :])
+
     def take_until(self, separator: bytes) -> bytes | None:
         size, (last, start) = self.buffered(), self._searched
-        if (at := self._data.find(separator, start if last == separator else 0)) < 0:
-            at = max(0, size - len(separator) + 1)  # The first place where it could yet begin.
-            self._searched = bytes(separator), at
-            if at <= self._limit:
-                return None
+        if 0 <= (at := self._data.find(separator, start * (last == separator))) <= self._limit:
+            return self._take(at + len(separator))
+        return self._not_yet(bytes(separator), at if at >= 0 else size - len(separator) + 1)
+
+    def take_until_any(self, separators: tuple[bytes, ...]) -> bytes | None:
+        size, (last, start) = self.buffered(), self._searched
+        if not (found := _any_of(separators).search(self._data, start * (last == separators))):
+            return self._not_yet(separators, size - max(map(len, separators)) + 1)
+        # The one that begins first may hold another, which ends sooner.
+        places = ((self._data.find(each, *found.span()), len(each)) for each in separators)
+        end, at = min((at + length, at) for at, length in places if at >= 0)
+        return self._not_yet(separators, at) if at > self._limit else self._take(end)
+
+    def take_match(self, pattern: re.Pattern[bytes]) -> re.Match[bytes] | None:
+        size, (last, start) = self.buffered(), self._searched
+        found = pattern.search(self._data, start * (last is pattern))
+        if not found or found.start() > self._limit:
+            self._not_yet(pattern, found.start() if found else size)
+            self._searched = pattern, max(0, size - WINDOW)
+            return None
+        (start, end), beyond = found.span(), bytes(self._data[found.end() : found.end() + WINDOW])
+        again = pattern.match(taken := self._take(end), start)  # The data changes; a copy does not.
+        return again if again and again.end() == end else pattern.match(taken + beyond, start)
+
+    def take_frame(self, gap: float) -> Frame | None:
+        start = self._received - (size := self.buffered())
+        end = self._silences.frame_end(start, gap)
+        if not size or not (end or self._ended or size >= self._limit):
+            return None
+        time = self._silences.time_of(start)
+        return Frame(self._take(min((end or self._received) - start, self._limit)), time)
+
+    def _not_yet(self, sought: object, at: int) -> bytes | None:
+        """Note the first place where it could begin, and raise if that is past the limit."""
+        self._searched = sought, max(0, at)
         if at > self._limit:
-            reason = f"no {bytes(separator)!r} within the limit of {self._limit} bytes"
+            reason = f"no {sought!r} within the limit of {self._limit} bytes"
             raise asyncio.LimitOverrunError(f"{self._name}: {reason}", at)
-        return self._take(at + len(separator))
+        return None
 
     def take_line(self) -> bytes | None:
         if end := self._front.find(b"\n", start := self._taken) + 1:
@@ -134,3 +186,8 @@ class ReadBuffer(asyncio.Protocol):
         error, self._mismatch = self._mismatch, None
         if error:
             raise error
+
+
+@functools.lru_cache(maxsize=64)
+def _any_of(separators: tuple[bytes, ...]) -> re.Pattern[bytes]:
+    return re.compile(b"|".join(map(re.escape, separators)))

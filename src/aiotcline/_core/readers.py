@@ -19,6 +19,7 @@ class Readers:
     def __init__(self, connection: Connection, buffer: ReadBuffer) -> None:
         self._connection, self._buffer = connection, buffer
         self._queue: deque[Signal] = deque()
+        self.cancelled = 0  # How many reads have been given up.
         self.free_until = 0.0  # Until this `perf_counter` time, a read can go straight ahead.
 
     async def read(self, take: Callable[[], T | None]) -> T:
@@ -37,6 +38,9 @@ class Readers:
                     raise connection.refusal()
                 await buffer.readable.wait()
             return taken
+        except asyncio.CancelledError:
+            self.cancelled += 1
+            raise
         finally:
             queue.remove(turn)
             if queue:

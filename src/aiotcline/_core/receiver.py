@@ -31,7 +31,7 @@ class Receiver:
         self._driver, self._life, self._callbacks, self._events = driver, life, calls, events
         self._echo, self._now = echo, clock_of(driver.loop)
         self.paused, self.echo_mismatches, self.last_discard = False, 0, 0.0
-        self._discarding = 0
+        self._discarding, self._coalesce = 0, driver.settings.coalesce
         self._held: deque[bytes | Callable[[], None]] = deque()
         self._timer: asyncio.TimerHandle | None = None
         self._rest: asyncio.TimerHandle | None = None  # With `coalesce`, the next read.
@@ -55,6 +55,11 @@ class Receiver:
             self._held.clear()
         self.reroute()
 
+    def stop_coalescing(self) -> None:
+        if self._coalesce:
+            self._coalesce = 0.0
+            self.reroute()
+
     def deliver_held(self) -> None:
         while self._held:
             self._deliver(self._held.popleft())
@@ -64,7 +69,7 @@ class Receiver:
 
     def data_received(self, data: bytes) -> None:
         self._last_read = len(data)
-        if self._driver.settings.coalesce and not self._rest:
+        if self._coalesce and not self._rest:
             self._begin_rest()
         if self._echo:
             data, mismatch = self._echo.strip(data)
@@ -85,7 +90,7 @@ class Receiver:
         settings, loop = self._driver.settings, self._driver.loop
         if 0 < self._last_read < _HALF_FULL and self._may_deliver() and not self._discarding:
             # Rests end on a grid, so that one turn of the loop serves every port.
-            period = min(settings.coalesce, _HALF_FULL * settings.char_time)
+            period = min(self._coalesce, _HALF_FULL * settings.char_time)
             ticks = math.floor(max(loop.time(), self._rest_ends + period / 2) / period) + 1
             self._rest_ends = ticks * period
             self._rest = loop.call_at(self._rest_ends, self._end_rest)
@@ -150,9 +155,9 @@ class Receiver:
         discarding, live = self._discarding > 0, state.announced and not state.stopped
         flowing = self._may_deliver() and not self._held
         buffered = isinstance(protocol, asyncio.BufferedProtocol)
-        extras = buffered or self._echo or self._driver.settings.coalesce
+        extras = buffered or self._echo or self._coalesce
         direct = flowing and not (discarding or extras)
-        if self._rest and (discarding or not live):
+        if self._rest and (discarding or not (live and self._coalesce)):
             self._rest.cancel()
             self._rest = None
         reading = live and (flowing or discarding) and not self._rest
