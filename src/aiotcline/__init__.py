@@ -6,6 +6,7 @@ import sys as _sys
 import serial as serial  # Programs for pyserial-asyncio write `serial_asyncio.serial.EIGHTBITS`.
 
 from ._attach import attach
+from ._discover import PortChange, PortInfo, list_ports, watch_ports
 from ._open import (
     connection_for_serial,
     create_serial_connection,
@@ -24,7 +25,9 @@ from ._types.errors import (
     PortLostError,
     UnsupportedError,
 )
+from ._types.settings import PortSettings
 from ._types.status import LineStatus, ModemLines
+from ._types.wire import Frame
 
 with _contextlib.suppress(ImportError):  # It needs termios.
     from . import posix as posix
@@ -37,21 +40,27 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Capabilities",
+    "Frame",
     "LineError",
     "LineStatus",
     "ModemLines",
     "OutputDiscardedError",
     "Port",
     "PortBusyError",
+    "PortChange",
     "PortClosedError",
+    "PortInfo",
     "PortLostError",
+    "PortSettings",
     "SerialTransport",
     "Support",
     "UnsupportedError",
     "attach",
     "connection_for_serial",
     "create_serial_connection",
+    "list_ports",
     "open_port",
     "open_serial_connection",
     "reconnecting",
+    "watch_ports",
 ]

@@ -159,3 +159,26 @@ async def ftdi_timing_follows_a_baud_rate_changed_by_hand():
         await port.write(pattern(120))
         await port.drain()
         assert watch.elapsed >= 0.5
+
+
+async def ports_are_listed_and_a_replug_is_seen():
+    (link := Path("/dev/serial/by-id/usb-lab")).parent.mkdir(parents=True, exist_ok=True)
+    link.symlink_to("../../ttyUSB0")
+    try:
+        ports = {port.device: port for port in await aiotcline.list_ports()}
+        assert set(ports) == {"/dev/ttyS0", "/dev/ttyS1", FTDI.url, ACM, GADGET}
+        ftdi = ports[FTDI.url]
+        assert (ftdi.vid, ftdi.pid, ftdi.driver) == (0x403, 0x6001, "ftdi_sio")
+        assert ftdi.stable_path == str(link) and ftdi.location and ftdi.manufacturer == "QEMU"
+        assert (ports[ACM].driver, ports[ACM].vid) == ("cdc_acm", 0x525)
+        async with contextlib.aclosing(aiotcline.watch_ports()) as changes:
+            first = await begin(anext(changes))
+            await asyncio.sleep(1)
+            async with FTDI.unplugged():
+                assert await first == aiotcline.PortChange("removed", ftdi)
+            assert await anext(changes) == aiotcline.PortChange("added", ftdi)
+            async with FTDI.unplugged():  # Between two looks.
+                pass
+            assert [(await anext(changes)).kind for _ in "12"] == ["removed", "added"]
+    finally:
+        link.unlink()

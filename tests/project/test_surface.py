@@ -15,11 +15,14 @@ SURFACE = {
     aiotcline: """Capabilities LineError LineStatus ModemLines OutputDiscardedError Port
         PortBusyError PortClosedError PortLostError SerialTransport Support UnsupportedError attach
         connection_for_serial create_serial_connection open_port open_serial_connection
-        reconnecting""",
+        reconnecting Frame PortChange PortInfo PortSettings list_ports watch_ports""",
     aiotcline.posix: "tcdrain tcflow tcflush tcsendbreak",
     aiotcline.testing: "Event Timeline VirtualLine",
     aiotcline.Port: f"""{CONTROL} close read readexactly readline readuntil transport wait_break
-        write""",
+        write exchange expect peek read_frame""",
+    aiotcline.PortChange: "kind port",
+    aiotcline.PortInfo: """device driver location manufacturer pid product serial_number stable_path
+        vid""",
     aiotcline.SerialTransport: f"""{CONTROL} abort can_write_eof close flush get_extra_info
         get_protocol get_write_buffer_limits get_write_buffer_size is_closing is_reading loop
         pause_reading resume_reading serial set_protocol set_write_buffer_limits write write_eof
