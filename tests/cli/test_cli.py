@@ -7,6 +7,7 @@ import re
 import signal
 import subprocess
 import sys
+import termios
 
 import pytest
 
@@ -39,8 +40,6 @@ async def run(*args, **options):
 
 async def opened(pty, process):
     """Wait until the command has set the baud rate that the test gave it, 1200."""
-    import termios
-
     await until(lambda: termios.tcgetattr(pty.slave)[5] == termios.B1200, 20)
     return process
 
@@ -147,7 +146,8 @@ async def test_a_signal_ends_a_command_cleanly(pty, command, stop):
     await asyncio.sleep(0.1)
     process.send_signal(stop)
     code, _, err = await end(process)
-    assert (code, err) == (128 + stop, "")
+    said = "aiotcline: interrupted; 0 bytes had left\n" * (command == ("send",))
+    assert (code, err) == (128 + stop, said)
 
 
 async def test_a_timeout_ends_a_command_that_is_stuck_on_a_pipe(pty, tmp_path):
@@ -157,3 +157,86 @@ async def test_a_timeout_ends_a_command_that_is_stuck_on_a_pipe(pty, tmp_path):
     flooding = await begin(pty.send(pattern(2_000_000)))  # Nobody reads what it prints.
     assert (await end(process))[0] == 9
     await cancel(flooding)
+
+
+async def reply(pty, request, answer):
+    await until(lambda: pty.received.endswith(request), 20)
+    await pty.send(answer)
+
+
+async def test_send_shows_a_reply_and_does_not_take_old_input_for_it(pty):
+    await pty.send(b"OK")
+    process = start("send", pty.url, "AT", "--eol", "CR", "--until", "OK", "-b", "9600 8n1")
+    await reply(pty, b"AT\r", "\x1b[2Jé O".encode())
+    await asyncio.sleep(0.1)
+    await pty.send(b"K")
+    assert await end(process) == (0, "OK\\x1b[2Jé OK\n", "")
+    process = start("send", pty.url, "-x", "01", "--read", "500MS", "--json")
+    await reply(pty, b"\1", b"\xff")
+    assert json.loads((await end(process))[1])["reply_hex"] == "ff"
+    code, _, err = await run("send", pty.url, "AT", "--until", "OK", "--read", 0.1)
+    assert code == 9 and "no 'OK'" in err
+
+
+async def test_a_loss_while_waiting_for_a_reply_is_an_error(pty):
+    await pty.send(b"OK")
+    process = start("send", pty.url, "AT", "--until", "OK")
+    await reply(pty, b"AT", b"")
+    await asyncio.sleep(0.3)
+    pty.unplug()
+    assert (await end(process))[0] == 6
+
+
+async def test_escapes_are_read_when_asked_and_hinted_at_when_not(pty):
+    assert (await run("send", pty.url, r"A\r\n\x1b\\", "--escapes"))[2] == ""
+    assert "--escapes" in (await run("send", pty.url, r"B\r"))[2]
+    assert (await run("send", pty.url, r"C\q", "--escapes"))[0] == 2
+    await pty.expect(b"A\r\n\x1b\\B\\r")
+
+
+async def test_a_device_that_echoes_cannot_deadlock_send(pty, tmp_path):
+    async def echo():
+        sent = 0
+        while True:
+            await until(lambda sent=sent: len(pty.received) > sent, 25)
+            pty.stall()
+            await pty.send(data := pty.received[sent:])
+            sent += len(data)
+            pty.unstall()
+
+    (file := tmp_path / "file").write_bytes(pattern(300_000))
+    echoing = await begin(echo())
+    assert (await run("send", pty.url, "--file", file))[0] == 0
+    await cancel(echoing)
+    pty.unstall()
+    await pty.expect(pattern(300_000))
+
+
+async def test_an_interrupted_send_says_how_many_bytes_left(pty, tmp_path):
+    (file := tmp_path / "file").write_bytes(pattern(300_000))
+    pty.stall()
+    code, _, err = await run("send", pty.url, "--file", file, "--timeout", 1)
+    pty.unstall()
+    assert code == 9
+    await pty.expect(pattern(300_000)[: int(re.search(r"; (\d+) bytes had left", err)[1])])
+
+
+async def test_a_command_changes_only_what_it_was_asked_to(pty):
+    await (await pty.open(baudrate="250000,8N2")).close()
+    before = termios.tcgetattr(pty.slave)
+    await pty.send(b"waiting")
+    for command in ("info", "lines", "break -d 1ms", "flush OUTPUT", "send x", "lines --rts LOW"):
+        name, *rest = command.split()
+        assert (await run(name, pty.url, *rest))[0] == 0
+        assert termios.tcgetattr(pty.slave) == before, command
+    assert "settings: 250000,8N1" in (await run("info", pty.url, "--stopbits", 1))[1]
+    assert await (await pty.open(flush_on_open=False)).read() == b"waiting"
+
+
+async def test_monitor_shows_lines_of_text(pty):
+    process = await opened(pty, start("monitor", pty.url, "--text", "-b", 1200, "-d", 1.5))
+    for piece in ("é\x1b one\r".encode(), b"\ntwo\rthr", b"ee\n\n=> "):
+        await pty.send(piece)
+        await asyncio.sleep(0.02)
+    rows = re.findall(r"(?m)^\S+  text *(.*)", (await end(process))[1])
+    assert rows == ["é\\x1b one", "two", "three", "", "=>"]

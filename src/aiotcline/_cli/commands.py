@@ -3,24 +3,40 @@
 import contextlib
 import json
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from .. import Port, Support, UnsupportedError, open_port
+import aiotcline
+
+from .. import Port, PortInfo, Support, UnsupportedError, open_port
+from .._types.settings import LINE_SETTINGS, expand
 from .text import printable
 
-SETTINGS = ("baudrate", "bytesize", "parity", "stopbits", "xonxoff", "rtscts", "rs485", "pace")
+_SETTINGS = (*LINE_SETTINGS, "rs485", "pace")
 
 
 def settings_of(args: Namespace) -> dict[str, Any]:
-    """Return the settings on the command line. Only `flush` discards input that was waiting."""
-    given = {name: getattr(args, name) for name in SETTINGS if getattr(args, name) is not None}
-    return {"flush_on_open": False, "exclusive": True, **given}
+    """Return the settings on the command line, and leave all else as it is, input included."""
+    given = {name: value for name in _SETTINGS if (value := getattr(args, name, None)) is not None}
+    unasked = [name for name in LINE_SETTINGS if name not in expand(args.port, given)]
+    # Only data needs a rate, and it has always been sent and read at 9600 by default.
+    as_found = [] if args.command in ("send", "monitor", "terminal") else unasked
+    careful = {"_as_found": as_found, "_restore": len(unasked) == len(LINE_SETTINGS)}
+    return {"flush_on_open": False, "exclusive": True, **careful, **given}
 
 
-def opened(args: Namespace, **settings: Any) -> contextlib.AbstractAsyncContextManager[Port]:
-    return open_port(args.port, **settings_of(args), **settings)
+@contextlib.asynccontextmanager
+async def opened(args: Namespace, **settings: Any) -> AsyncIterator[Port]:
+    """Open the port, with reading paused."""
+    async with open_port(args.port, **settings_of(args), **settings) as port:
+        port.transport.pause_reading()
+        yield port
+
+
+def describe(port: Port) -> str:
+    line = port.transport.serial
+    return f"{line.baudrate},{line.bytesize}{line.parity}{line.stopbits:g}"
 
 
 def show(args: Namespace, value: object, text: str) -> None:
@@ -34,26 +50,39 @@ def words(values: Mapping[str, object]) -> str:
 
 async def list_ports(args: Namespace) -> None:
     """List the serial ports, without opening any."""
-    from serial.tools.list_ports import comports
+    if args.watch:
+        async for change in aiotcline.watch_ports(initial=True):
+            record, row = _listing(change.port)
+            show(args, {"event": change.kind, **record}, f"{change.kind:<8} {row}")
+    listed = [_listing(port) for port in await aiotcline.list_ports()]
+    text = "\n".join(row for _, row in listed) or "no serial ports were found"
+    show(args, [record for record, _ in listed], text)
 
-    fields = "device", "description", "vid", "pid", "serial_number", "location"
-    ports = [{name: getattr(port, name) for name in fields} for port in sorted(comports())]
-    rows = [printable(f"{port['device']:<16} {port['description']}") for port in ports]
-    show(args, ports, "\n".join(rows) or "no serial ports were found")
+
+def _listing(port: PortInfo) -> tuple[dict[str, object], str]:
+    usb = f"{port.vid:04x}:{port.pid or 0:04x}" if port.vid else None
+    facts = port.driver, usb, port.manufacturer, port.product, port.serial_number
+    facts_too = port.location and f"at {port.location}", port.stable_path
+    row = f"{port.device:<16} {'  '.join(filter(None, (*facts, *facts_too)))}"
+    return {**asdict(port), "description": port.product or "n/a"}, printable(row)
 
 
 async def info(args: Namespace) -> None:
-    """Show a port's driver, capabilities, modem lines and counters."""
+    """Show a port's driver, settings, capabilities, modem lines and counters."""
     async with opened(args) as port:
-        port.transport.pause_reading()
         capabilities, status = asdict(port.capabilities), asdict(await port.get_status())
         lines = None
         with contextlib.suppress(UnsupportedError):
             lines = asdict(await port.get_modem_lines())
     driver = capabilities.pop("driver")
-    facts = {"port": args.port, "driver": driver, "capabilities": capabilities}
-    rows = [f"port: {printable(args.port)}", f"driver: {driver}", "capabilities:"]
-    rows += [f"  {name}: {value}" for name, value in capabilities.items()]
+    facts = {
+        "port": args.port,
+        "driver": driver,
+        "settings": describe(port),
+        "capabilities": capabilities,
+    }
+    rows = [f"port: {printable(args.port)}", f"driver: {driver}", f"settings: {describe(port)}"]
+    rows += ["capabilities:"] + [f"  {name}: {value}" for name, value in capabilities.items()]
     rows += [f"modem lines: {words(lines) if lines else 'none'}", f"counters: {words(status)}"]
     show(args, {**facts, "modem_lines": lines, "counters": status}, "\n".join(rows))
 

@@ -15,12 +15,14 @@ import aiotcline
 from .._types.settings import seconds
 from . import commands
 from .monitor import monitor
-from .send import EOLS, send
-from .text import printable
+from .send import send
+from .terminal import terminal
+from .text import EOLS, printable
 
 _COMMANDS = {
     "list": commands.list_ports,
     "info": commands.info,
+    "terminal": terminal,
     "send": send,
     "break": commands.send_break,
     "flush": commands.flush,
@@ -49,25 +51,33 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # Ctrl-C cancels, and leaving the port's block then clears any break and releases it.
         asyncio.run(_run(args))
-    except KeyboardInterrupt:
-        return 128 + signal.SIGINT
-    except asyncio.CancelledError:
-        return 128 + signal.SIGTERM
+    except (KeyboardInterrupt, asyncio.CancelledError) as error:
+        if notes := _notes(error):
+            print(f"aiotcline: interrupted{notes}", file=sys.stderr)
+        return 128 + (signal.SIGINT if isinstance(error, KeyboardInterrupt) else signal.SIGTERM)
     except (OSError, ValueError) as error:
         if type(error) is BrokenPipeError:  # Not a LineError, which is about the port.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # It is flushed at exit.
             return 141
         message = getattr(error, "strerror", None) or str(error) or f"{args.port}: timed out"
-        print(f"aiotcline: {printable(message)}", file=sys.stderr)
+        print(f"aiotcline: {printable(message + _notes(error))}", file=sys.stderr)
         by_errno = _BY_ERRNO.get(getattr(error, "errno", 0), 1)
         return next((code for kind, code in _BY_KIND.items() if isinstance(error, kind)), by_errno)
     return 0
 
 
+def _notes(error: BaseException | None) -> str:
+    """Gather what was noted on the way out, such as how many bytes had left."""
+    notes = getattr(error, "__notes__", None)
+    return f"; {notes[0]}" if notes else _notes(error.__context__) if error else ""
+
+
 async def _run(args: argparse.Namespace) -> None:
     with contextlib.suppress(NotImplementedError):  # Windows has no such handlers.
-        if task := asyncio.current_task():
-            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+        for name in ("SIGTERM", "SIGHUP", "SIGQUIT"):
+            number, task = getattr(signal, name), asyncio.current_task()
+            if task and signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
+                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
     async with asyncio.timeout(getattr(args, "timeout", None)):
         await _COMMANDS[args.command](args)
 
@@ -75,7 +85,7 @@ async def _run(args: argparse.Namespace) -> None:
 def _seconds(text: str) -> float:
     """Read `0.012`, `0.012s` or `12ms`."""
     try:
-        if text.endswith("ms"):
+        if (text := text.strip().lower()).endswith("ms"):
             return seconds("", float(text[:-2]) / 1000)
         return seconds("", float(text.removesuffix("s")))
     except ValueError:
@@ -90,27 +100,41 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     for name, command in _COMMANDS.items():
         parser = choices.add_parser(name, help=command.__doc__, description=command.__doc__)
         parser.set_defaults(command=name)
-        parser.add_argument("--json", action="store_true", help="print JSON")
+        if name != "terminal":
+            parser.add_argument("--json", action="store_true", help="print JSON")
         if name != "list":
             _add_port(parser)
         parsers[name] = parser
+    parsers["list"].add_argument("--watch", action="store_true", help="follow plugs and unplugs")
+    add = parsers["terminal"].add_argument
+    add("-e", "--echo", "--local-echo", action="store_true", help="show what you type")
+    add("--eol", type=str.lower, choices=EOLS, help="what Enter sends (cr), or a piped newline")
+    add("--newline", type=str.lower, choices=["lf", "cr"], help="what ends the device's lines (lf)")
+    add("-t", "--timestamps", action="store_true", help="begin each line with its time")
+    add("-x", "--hex", action="store_true", help="show input as hex")
+    add("-l", "--log", metavar="FILE", help="add what the device sends to this file")
+    add("--read", type=_seconds, default=1.0, help="after piped input, end at this silence (1)")
     add = parsers["send"].add_argument
     add("data", nargs="*", help="what to send; without it or --file, standard input")
     add("-x", "--hex", action="store_true", help="the data is hex, such as 01 03 or 0x01,0x03")
     add("-f", "--file", help="send this file, byte for byte")
-    add("--eol", choices=EOLS, default="none", help="end with this line ending")
+    add("--eol", type=str.lower, choices=EOLS, default="none", help="end with this line ending")
+    add("-e", "--escapes", action="store_true", help=r"read \r, \n, \x1b and the like")
+    add("--until", metavar="TEXT", help="show the reply, up to this")
+    add("--read", type=_seconds, metavar="T", help="show the reply for this long")
     add = parsers["break"].add_argument
     add("-d", "--duration", type=_seconds, default=0.25, help="seconds, or such as 12ms (0.25)")
     add("--mark-after", type=_seconds, default=0.0, help="idle this long afterwards")
     add = parsers["flush"].add_argument
-    add("queue", nargs="?", choices=["input", "output", "both"], default="both")
+    add("queue", nargs="?", type=str.lower, choices=["input", "output", "both"], default="both")
     add("--quiet", type=_seconds, default=0.0, help="discard input until it is silent this long")
     add = parsers["lines"].add_argument
-    add("--dtr", metavar="on|off")
-    add("--rts", metavar="on|off")
+    add("--dtr", metavar="on|off|high|low")
+    add("--rts", metavar="on|off|high|low")
     add("--wait", action="store_true", help="wait for CTS, DSR, RI or CD to change")
     add = parsers["monitor"].add_argument
     add("-x", "--hex", action="store_true", help="show hex alone, without the text")
+    add("--text", action="store_true", help="show lines of text")
     add("-d", "--duration", type=_seconds, help="stop after this long")
     if argv and argv[0] in parsers:  # Only this lets options stand between the positionals.
         return parsers[argv[0]].parse_intermixed_args(argv[1:])
@@ -121,7 +145,7 @@ def _add_port(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("port", help="a path or a URL")
     parser.add_argument("--timeout", type=_seconds, help="fail if not done within this long")
     add = parser.add_argument_group("line settings").add_argument
-    add("-b", "--baudrate", help="9600 by default")
+    add("-b", "--baudrate", help="such as 115200 or 9600,7E1")
     add("--bytesize", metavar="5|6|7|8")
     add("--parity", metavar="none|even|odd|mark|space")
     add("--stopbits", metavar="1|1.5|2")

@@ -3,76 +3,75 @@
 import asyncio
 import contextlib
 import datetime
-import io
 import json
-import os
-import sys
+import re
 from argparse import Namespace
 from dataclasses import asdict
-from typing import Any
 
 from .. import SerialTransport, UnsupportedError, create_serial_connection
-from .._system.workers import Lane, post
 from .commands import settings_of, words
-from .text import escape
+from .console import Output
+from .text import escape, printable
 
-_ROW = 16
-_BEHIND = 1000  # With this many rows unprinted, reading pauses.
+_ROW, _LONGEST_LINE = 16, 4096
+_PROMPT = 0.25  # A line with no ending is shown after this much silence.
 
 
 class _Printer(asyncio.Protocol):
-    """Prints from a thread, so that a full pipe cannot keep signals and timeouts from us."""
-
-    transport: SerialTransport
-
     def __init__(self, args: Namespace) -> None:
-        self._args, self._loop, self._behind = args, asyncio.get_running_loop(), 0
-        self.lane = Lane()
-        self.failure: OSError | None = None
-        self.ended: asyncio.Future[Exception | None] = self._loop.create_future()
-
-    def connection_made(self, transport: Any) -> None:
-        self.transport = transport
+        self._args, self._loop, self.screen = args, asyncio.get_running_loop(), Output()
+        self._line, self._after_cr = b"", False
+        self._timer: asyncio.TimerHandle | None = None
+        self.printed, self.lost = asyncio.Event(), False
+        self.error: Exception | None = None
 
     def emit(self, event: str, text: str = "", /, **details: object) -> None:
         now = datetime.datetime.now().astimezone()
         stamp = now.time().isoformat("milliseconds")
         record = {"time": now.isoformat(), "event": event, **details}
         row = json.dumps(record) if self._args.json else f"{stamp}  {event:<5}  {text}".rstrip()
-        self._behind += 1
-        if self._behind == _BEHIND:
-            self.transport.pause_reading()
-        self.lane.submit(lambda: self._print(f"{row}\n".encode()))
-
-    def _print(self, row: bytes) -> None:
-        try:
-            while row:  # A thread stuck in print() would hold a lock that Python needs to exit.
-                row = row[os.write(sys.stdout.fileno(), row) :]
-        except io.UnsupportedOperation:  # Standard output has been replaced, in this process.
-            print(row.decode(), end="")
-        except OSError as error:  # Most often, `head` has seen enough.
-            self.failure = error
-            post(self._loop, self.connection_lost, None)
-        post(self._loop, self._printed)
-
-    def _printed(self) -> None:
-        self._behind -= 1
-        if self._behind == _BEHIND // 2:
-            self.transport.resume_reading()
+        self.screen.write(f"{row}\n".encode())
+        self.printed.set()
 
     def data_received(self, data: bytes) -> None:
+        if self._args.text:
+            return self._text_received(data)
         size = len(data) if self._args.json else _ROW
         for row in (data[at : at + size] for at in range(0, len(data), size)):
             digits, text = row.hex(" "), escape(row)
             shown = digits if self._args.hex else f"{digits:<{3 * _ROW}} {text}"
             self.emit("data", shown, hex=row.hex(), text=text)
+        return None
+
+    def _text_received(self, data: bytes) -> None:
+        fresh = data.removeprefix(b"\n") if self._after_cr else data
+        *lines, rest = re.split(rb"\r*\n|\r", self._line + fresh)
+        self._line, self._after_cr = rest, data.endswith(b"\r")
+        for line in lines:
+            self._emit_line(line)
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._loop.call_later(_PROMPT, self.end_line)
+        if len(rest) > _LONGEST_LINE:
+            self.end_line()
+
+    def _emit_line(self, line: bytes) -> None:
+        text = printable(line.decode(errors="backslashreplace"), "\t")
+        self.emit("text", text, hex=line.hex(), text=text)
+
+    def end_line(self) -> None:
+        line, self._line = self._line, b""
+        if line:
+            self._emit_line(line)
 
     def break_received(self) -> None:
+        self.end_line()
         self.emit("break")
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if not self.ended.done():
-            self.ended.set_result(exc)
+        self.end_line()
+        self.lost, self.error = True, exc
+        self.printed.set()
 
 
 async def monitor(args: Namespace) -> None:
@@ -85,14 +84,22 @@ async def monitor(args: Namespace) -> None:
         transport, _ = await create_serial_connection(*connect, **settings)
     watcher = asyncio.create_task(_watch_lines(transport, printer))
     try:
-        await asyncio.wait([printer.ended], timeout=args.duration)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(args.duration):
+                while await printer.printed.wait() and not printer.lost:
+                    printer.printed.clear()
+                    behind = loop.call_later(0.1, transport.pause_reading)
+                    await printer.screen.flush()
+                    behind.cancel()
+                    transport.resume_reading()
     finally:
         watcher.cancel()
         transport.abort()
         await transport.wait_closed()
-    await printer.lane.run(lambda: None)  # It ends after the last row is printed.
-    if error := printer.ended.result() or printer.failure:
-        raise error
+        await printer.screen.finish()
+    await printer.screen.flush()
+    if printer.error:
+        raise printer.error
 
 
 async def _watch_lines(transport: SerialTransport, printer: _Printer) -> None:

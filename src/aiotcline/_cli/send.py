@@ -1,68 +1,122 @@
 """`aiotcline send`."""
 
 import asyncio
+import codecs
 import contextlib
-import os
-import stat
 import sys
 from argparse import Namespace
 from collections.abc import AsyncIterator, Callable, Iterator
-from functools import partial
 
-from .. import Port
-from .._system.workers import Lane
+from .. import LineError, Port
 from .commands import opened, show
-from .text import parse_hex
+from .console import Output, chunks_of, open_file, size_of
+from .text import EOLS, parse_hex, parse_text, printable
 
-EOLS = {"none": b"", "cr": b"\r", "lf": b"\n", "crlf": b"\r\n"}
+_NEARLY_FULL = 2048
 
 
 async def send(args: Namespace) -> None:
-    """Send text, hex, a file or standard input, and wait until it has all left the line."""
+    """Send text, hex, a file or standard input, wait until it has left, and show any reply."""
     if args.data and args.file:
         raise ValueError("give either data or --file, not both")
-    with contextlib.ExitStack() as stack:
-        data, fd = None, 0
+    if args.until == "":
+        raise ValueError("--until needs some text to wait for")
+    async with contextlib.AsyncExitStack() as stack:
+        source: int | bytes = 0
         if args.data and args.data != ["-"]:
             text = " ".join(args.data)
-            data = parse_hex(text) if args.hex else os.fsencode(text)
-        elif args.file in (None, "-"):
-            if not sys.stdin:
-                raise ValueError("cannot read standard input: it is closed")
-        else:
-            try:  # Opening a FIFO waits for its writer.
-                fd = stack.enter_context(await Lane().run(partial(open, args.file, "rb"))).fileno()
-            except OSError as error:
-                raise ValueError(f"cannot read {args.file}: {error.strerror}") from error
-        if data is None and args.hex:
-            typed = b"".join([chunk async for chunk in _chunks(None, fd)])
+            source = parse_hex(text) if args.hex else parse_text(text, args.escapes)
+        elif args.file not in (None, "-"):
+            source = stack.enter_context(await open_file(args.file, "rb")).fileno()
+        if args.hex and isinstance(source, int):
+            typed = b"".join([chunk async for chunk in chunks_of(source)])
             utf16 = typed.startswith((b"\xff\xfe", b"\xfe\xff"))
-            data = parse_hex(typed.decode("utf-16" if utf16 else "utf-8-sig", "replace"))
-        size = len(data) if data is not None else _size(fd)
-        eol = EOLS[args.eol]
-        async with opened(args) as port:
-            with _progress_bar(None if size is None else size + len(eol), args) as report:
-                count, seconds = await _transmit(port, _chunks(data, fd, eol), report)
-    result = {"sent": count, "seconds": round(seconds, 6)}
-    show(args, result, f"sent {count} bytes in {seconds:.3f} s")
+            source = parse_hex(typed.decode("utf-16" if utf16 else "utf-8-sig", "replace"))
+        reply, eol = _Reply(args), EOLS[args.eol]
+        size = size_of(source) if isinstance(source, int) and sys.stdin else None
+        size = len(source) if isinstance(source, bytes) else size
+        port = await stack.enter_async_context(opened(args))
+        stack.push_async_callback(reply.stop)
+        await reply.start(port)
+        with _progress_bar(size and size + len(eol), args, reply.wanted) as report:
+            count, seconds = await transmit(port, chunks_of(source, eol), report, abort=True)
+        await reply.wait()
+    result = {"sent": count, "seconds": round(seconds, 6), **reply.fields()}
+    if args.json or not reply.wanted:
+        show(args, result, f"sent {count} bytes in {seconds:.3f} s")
 
 
-def _size(fd: int) -> int | None:
-    status = os.fstat(fd)
-    return status.st_size if stat.S_ISREG(status.st_mode) else None
+class _Reply:
+    """Reads while we send, so that a device which echoes cannot stop us, and shows a reply."""
+
+    def __init__(self, args: Namespace) -> None:
+        self._args, self._screen, self._data = args, Output(), bytearray()
+        self._until = parse_text(args.until, args.escapes) if args.until else None
+        self.wanted = self._until is not None or args.read is not None
+        self._decode = codecs.getincrementaldecoder("utf-8")("backslashreplace").decode
+        self._ended, self._open_line, self._found = asyncio.Event(), False, False
+        self._task: asyncio.Task[None] | None = None
+
+    async def start(self, port: Port) -> None:
+        self._task = asyncio.create_task(self._read(port, (await port.get_status()).input_queue))
+
+    async def _read(self, port: Port, stale: int) -> None:
+        """What was already waiting is shown, but cannot be the reply."""
+        try:
+            while not (self.wanted or self._args.xonxoff):  # Leave the input alone while we can.
+                if (await port.get_status()).input_queue > _NEARLY_FULL:
+                    break
+                await asyncio.sleep(0.05)
+            port.transport.resume_reading()
+            while data := await port.read():
+                if self.wanted and not self._found:
+                    start = max(stale, len(self._data) - len(self._until or b""))
+                    self._data += data
+                    await self._show(data)
+                    if self._until and self._data.find(self._until, start) >= 0:
+                        self._found = True
+                        self._ended.set()
+        finally:
+            self._ended.set()
+
+    async def _show(self, data: bytes) -> None:
+        if not self._args.json:
+            text = (
+                f"{data.hex(' ')} " if self._args.hex else printable(self._decode(data), "\r\n\t")
+            )
+            self._open_line = not text.endswith("\n")
+            self._screen.write(text.encode())
+            await self._screen.flush()
+
+    async def wait(self) -> None:
+        try:
+            if self.wanted:
+                await asyncio.wait_for(self._ended.wait(), self._args.read)
+        except TimeoutError:
+            if self._until:
+                raise TimeoutError(
+                    f"no {self._args.until!r} within {self._args.read:g} s"
+                ) from None
+        if self.wanted and self._task and not self._found and self._task.done():
+            self._task.result()
+
+    async def stop(self) -> None:
+        if self._task:
+            self._task.cancel()
+            await asyncio.gather(self._task, return_exceptions=True)
+        self._screen.write(b"\n" * self._open_line)
+        await self._screen.finish()
+
+    def fields(self) -> dict[str, str]:
+        text = self._data.decode(errors="backslashreplace")
+        return {"reply": text, "reply_hex": self._data.hex()} if self.wanted else {}
 
 
-async def _chunks(data: bytes | None, fd: int, eol: bytes = b"") -> AsyncIterator[bytes]:
-    lane = Lane()  # A thread that waits on a quiet pipe must not keep Ctrl-C from ending us.
-    while data is None and (chunk := await lane.run(lambda: os.read(fd, 65536))):
-        yield chunk
-    yield (data or b"") + eol
-
-
-async def _transmit(
-    port: Port, chunks: AsyncIterator[bytes], report: Callable[[int], None]
+async def transmit(
+    port: Port, chunks: AsyncIterator[bytes], report: Callable[[int], None], abort: bool = False
 ) -> tuple[int, float]:
-    loop, written = asyncio.get_running_loop(), 0
+    """Send and drain, reporting how many bytes have left. A failure has that count as a note."""
+    loop, written, left = asyncio.get_running_loop(), 0, 0
 
     async def write() -> None:
         nonlocal written
@@ -71,28 +125,37 @@ async def _transmit(
             await port.write(chunk)
         await port.drain()
 
+    async def count() -> int:
+        status = await port.get_status()
+        return written - status.write_buffer - status.output_queue
+
     start, writing = loop.time(), asyncio.create_task(write())
     try:
         while not (await asyncio.wait([writing], timeout=0.1))[0]:
-            status = await port.get_status()
-            report(written - status.write_buffer - status.output_queue)
-    finally:
+            report(left := await count())
+        writing.result()
+    except (OSError, asyncio.CancelledError) as error:
         writing.cancel()
         await asyncio.gather(writing, return_exceptions=True)
-    writing.result()
+        with contextlib.suppress(LineError):
+            left = await count()
+        if abort:  # Or a close would send some more.
+            port.transport.abort()
+        error.add_note(f"{left} bytes had left")
+        raise
     report(written)
     return written, loop.time() - start
 
 
 @contextlib.contextmanager
-def _progress_bar(total: int | None, args: Namespace) -> Iterator[Callable[[int], None]]:
+def _progress_bar(
+    total: int | None, args: Namespace, quiet: bool
+) -> Iterator[Callable[[int], None]]:
     try:
         from rich import console, progress
     except ImportError:
-        wanted = False
-    else:
-        wanted = sys.stderr.isatty() and not args.json
-    if not wanted:
+        quiet = True
+    if quiet or args.json or not sys.stderr.isatty():
         yield lambda _: None
         return
     columns = progress.BarColumn(), progress.DownloadColumn(), progress.TimeRemainingColumn()

@@ -1,7 +1,11 @@
 """From what people type to bytes, and from bytes to what is safe to show."""
 
+import os
 import re
+import sys
 
+EOLS = {"none": b"", "cr": b"\r", "lf": b"\n", "crlf": b"\r\n"}
+_ESCAPES = dict(zip(b"rnt0eab\\", b"\r\n\t\0\x1b\a\b\\", strict=True))
 _SEPARATORS = re.compile(r"(?:\b0x|\\x)(?=[0-9a-f])|[\s,:;-]", re.IGNORECASE)
 
 
@@ -17,10 +21,23 @@ def parse_hex(text: str) -> bytes:
     return bytes(data)
 
 
+def parse_text(text: str, escapes: bool) -> bytes:
+    def unescape(found: re.Match[bytes]) -> bytes:
+        if not (found[1] or (found[2] and found[2][0] in _ESCAPES)):
+            raise ValueError(rf"{os.fsdecode(found[0])} is not an escape such as \r, \x1b or \\")
+        return bytes([int(found[1], 16) if found[1] else _ESCAPES[found[2][0]]])
+
+    if escapes:
+        return re.sub(rb"(?s)\\(?:x([0-9a-fA-F]{2})|(.?))", unescape, os.fsencode(text))
+    if found := re.search(r"\\([rnt0e]|x[0-9a-fA-F]{2})", text):
+        print(f"aiotcline: {found[0]} is taken literally; did you mean --escapes?", file=sys.stderr)
+    return os.fsencode(text)
+
+
 def escape(data: bytes) -> str:
     """Spell bytes in printable ASCII, so that a device cannot drive the terminal."""
     return data.decode("latin-1").encode("unicode_escape").decode("ascii")
 
 
-def printable(text: object) -> str:
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
+def printable(text: object, kept: str = "") -> str:
+    return "".join(c if c.isprintable() or c in kept else ascii(c)[1:-1] for c in str(text))

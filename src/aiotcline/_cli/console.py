@@ -1,0 +1,86 @@
+"""Standard input and output, and files. Threads use them, so a stuck pipe cannot stop the loop."""
+
+import asyncio
+import contextlib
+import io
+import os
+import stat
+import sys
+from collections.abc import AsyncIterator, Iterator
+from typing import IO, Any
+
+from .._system.workers import Lane
+
+
+class Output:
+    """Writes in order to a file, or to standard output or error."""
+
+    def __init__(self, file: IO[Any] | None = None, errors: bool = False) -> None:
+        self._file, self._lane = file or (sys.stderr if errors else sys.stdout), Lane()
+        self._failure: OSError | None = None
+
+    def write(self, data: bytes) -> None:
+        self._lane.submit(lambda: self._write(data))
+
+    def _write(self, data: bytes) -> None:
+        try:
+            while data:  # A thread stuck in print() would hold a lock that Python needs to exit.
+                data = data[os.write(self._file.fileno(), data) :]
+        except io.UnsupportedOperation:  # Standard output has been replaced, in this process.
+            self._file.write(data.decode(errors="replace"))
+        except OSError as error:  # Most often, `head` has seen enough.
+            self._failure = error
+
+    async def flush(self) -> None:
+        """Wait until all has been written, and raise the error of any write that failed."""
+        await self._lane.run(lambda: None)
+        if self._failure:
+            raise self._failure
+
+    async def finish(self) -> None:
+        """Flush on the way out, when neither a failure nor a stuck reader should hold us up."""
+        with contextlib.suppress(OSError):
+            await asyncio.wait_for(self.flush(), 0.5)
+
+
+async def open_file(path: str, mode: str) -> IO[bytes]:
+    try:
+        return await Lane().run(lambda: open(path, mode))
+    except OSError as error:
+        verb = "read" if "r" in mode else "write"
+        raise ValueError(f"cannot {verb} {path}: {error.strerror}") from error
+
+
+def size_of(fd: int) -> int | None:
+    status = os.fstat(fd)
+    return status.st_size if stat.S_ISREG(status.st_mode) else None
+
+
+async def chunks_of(source: int | bytes, end: bytes = b"") -> AsyncIterator[bytes]:
+    """Yield all that a descriptor gives, or some bytes, and then `end`."""
+    if source == 0 and not sys.stdin:
+        raise ValueError("cannot read standard input: it is closed")
+    lane = Lane()
+    while isinstance(source, int) and (chunk := await lane.run(lambda: os.read(source, 65536))):
+        yield chunk
+    if last := end if isinstance(source, int) else source + end:
+        yield last
+
+
+@contextlib.contextmanager
+def raw_keyboard() -> Iterator[bool]:
+    """If standard input is a terminal, pass every key through meanwhile, and yield True."""
+    if sys.platform == "win32" or not os.isatty(0):
+        yield False
+    else:
+        import termios
+
+        old, new = termios.tcgetattr(0), termios.tcgetattr(0)
+        new[0] = new[3] = 0  # Output is still processed, so a bare LF starts a line.
+        new[6][termios.VMIN], new[6][termios.VTIME] = 1, 0
+        try:
+            termios.tcsetattr(0, termios.TCSANOW, new)
+            yield True
+        finally:
+            with contextlib.suppress(termios.error):  # It may have hung up.
+                termios.tcsetattr(0, termios.TCSANOW, old)

@@ -1,0 +1,202 @@
+"""`aiotcline terminal`."""
+
+import asyncio
+import contextlib
+import datetime
+import os
+import re
+from argparse import Namespace
+from collections.abc import AsyncIterator, Coroutine
+from typing import Any
+
+from .. import LineError, Port, PortLostError, open_port
+from .._types.settings import expand
+from .commands import describe, settings_of
+from .console import Output, chunks_of, open_file, raw_keyboard, size_of
+from .send import transmit
+from .text import EOLS, printable
+
+_PREFIX = b"\x14"
+_HELP = """after Ctrl-T:
+  q  quit          b  send a break     s  set the baud rate    e  local echo
+  ?  this help     d  toggle DTR       f  send a file          t  timestamps
+  x  hex view      r  toggle RTS       c  cancel sending       Ctrl-T  send Ctrl-T"""
+_VIEWS = {"x": "hex", "e": "echo", "t": "timestamps"}
+
+
+async def terminal(args: Namespace) -> None:
+    """Type to a device and see its text. Ctrl-T then q quits, and Ctrl-T then ? gives help."""
+    with contextlib.ExitStack() as stack:
+        log = Output(stack.enter_context(await open_file(args.log, "ab"))) if args.log else None
+        session = _Session(args, log)
+        await session.connect()
+        async with contextlib.AsyncExitStack() as ending:
+            ending.push_async_exit(session.end)
+            typing = stack.enter_context(raw_keyboard())
+            hint = "; Ctrl-T q quits, Ctrl-T ? helps" * typing
+            session.say(f"connected to {args.port} at {describe(session.port)}{hint}")
+            both = [session.start(session.show_input())]
+            both.append(session.start(session.take_keys() if typing else session.take_pipe()))
+            for task in (await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED))[0]:
+                task.result()
+
+
+class _Session:
+    """The port, which a replug replaces, and what the user has chosen so far."""
+
+    port: Port
+
+    def __init__(self, args: Namespace, log: Output | None) -> None:
+        self._args, self._log, self._settings = args, log, settings_of(args)
+        self._screen, self._notes = Output(), Output(errors=True)
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._sending: asyncio.Task[None] | None = None
+        self._connected, self._heard = asyncio.Event(), asyncio.Event()
+        self._last = b"\n"  # The last byte on the screen.
+
+    def start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        self._tasks = {task for task in self._tasks if not task.done()}
+        self._tasks.add(task := asyncio.create_task(work))
+        return task
+
+    async def end(self, *_: object) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self.port.__aexit__(None, asyncio.CancelledError(), None)  # It must not wait long.
+        await self._notes.finish()
+
+    def say(self, text: str, end: str = "]\n") -> None:
+        lines = "\n".join(map(printable, text.split("\n")))
+        self._notes.write(b"\n" * (self._last != b"\n") + f"\r[{lines}{end}".encode())
+        self._last = b"\n"
+
+    async def connect(self) -> None:
+        self.port = await open_port(self._args.port, **self._settings)
+        self._connected.set()
+
+    async def show_input(self) -> None:
+        while True:
+            try:
+                data = await self.port.read()
+            except PortLostError:
+                self._connected.clear()
+                self.say("the port was lost; waiting for it to come back")
+                while not self._connected.is_set():
+                    await asyncio.sleep(0.25)
+                    with contextlib.suppress(LineError):
+                        await self.connect()
+                self.say("reconnected")
+                continue
+            shown = self._show(data)
+            self._heard.set()
+            if self._log:
+                self._log.write(shown if self._args.timestamps else data)
+                await self._log.flush()
+            await self._screen.flush()
+
+    def _show(self, data: bytes) -> bytes:
+        if self._args.hex:
+            data = data.hex(" ").replace("0a ", "0a\n").encode() + (b" ", b"\n")[data[-1] == 10]
+        elif self._args.newline == "cr":
+            data = data.replace(b"\n", b"").replace(b"\r", b"\r\n")
+        before, self._last = self._last, data[-1:] or self._last
+        if self._args.timestamps:
+            stamp = f"[{datetime.datetime.now().time().isoformat('milliseconds')}] ".encode()
+            data = re.sub(rb"(?s)(?<=\n)(?=.)", stamp, before + data)[1:]
+        self._screen.write(data)
+        return data
+
+    async def take_pipe(self) -> None:
+        """Send standard input, and then wait for the device to fall silent."""
+        async for data in chunks_of(0):
+            await self._connected.wait()
+            if self._args.eol:
+                data = data.replace(b"\r", b"").replace(b"\n", EOLS[self._args.eol])
+            if self._args.echo and data:
+                self._show(data)
+            await self.port.write(data)
+            await self.port.drain()
+        with contextlib.suppress(TimeoutError):
+            while True:
+                await self._screen.flush()
+                self._heard.clear()
+                await asyncio.wait_for(self._heard.wait(), self._args.read)
+
+    async def take_keys(self) -> None:
+        keys = (bytes([key]) async for data in chunks_of(0) for key in data)
+        async for key in keys:
+            if key == _PREFIX and (key := await anext(keys, b"q")) != _PREFIX:
+                letter = chr(key[0] | 0x60) if key.isalpha() or key < b" " else "?"
+                if letter == "q":
+                    return
+                await self._command(letter, keys)
+            elif not self._connected.is_set():
+                self.say("not connected")
+            else:
+                if self._args.echo:
+                    self._show(key.replace(b"\r", b"\r\n"))
+                self.port.transport.write(EOLS[self._args.eol or "cr"] if key == b"\r" else key)
+
+    async def _command(self, letter: str, keys: AsyncIterator[bytes]) -> None:
+        if view := _VIEWS.get(letter):
+            setattr(self._args, view, on := not getattr(self._args, view))
+            self.say(f"{view} {'on' if on else 'off'}")
+        elif letter in "bcdrsf":
+            prompt = {"s": "baud rate, such as 115200 or 9600,7E1", "f": "file to send"}.get(letter)
+            if (answer := await self._ask(prompt, keys) if prompt else "") or not prompt:
+                self.start(self._act(letter, answer))  # It may wait for the line; a quit must not.
+        else:
+            self.say(_HELP)
+
+    async def _ask(self, prompt: str, keys: AsyncIterator[bytes]) -> str:
+        self.say(prompt, end="] ")
+        text = b""
+        while (key := await anext(keys, b"\3")) not in b"\r\n\3\x1b":
+            erase = key in b"\b\x7f"
+            self._notes.write(b"\b \b" * bool(text) if erase else key)
+            text = os.fsencode(os.fsdecode(text)[:-1]) if erase else text + key
+        self._notes.write(b"\n")
+        return os.fsdecode(text).strip() if key in b"\r\n" else ""
+
+    async def _act(self, letter: str, answer: str) -> None:
+        port = self.port
+        try:
+            if letter == "b":
+                await port.send_break()
+                self.say("sent a break")
+            elif letter in "dr":
+                name = "dtr" if letter == "d" else "rts"
+                on = not getattr(port.transport.serial, name)
+                await port.set_modem_lines(**{name: on})
+                self._settings[name] = on
+                self.say(f"{name.upper()} {'on' if on else 'off'}")
+            elif letter == "s":
+                await port.configure(baudrate=answer)
+                self._settings = expand(self._args.port, self._settings)
+                self._settings |= expand(self._args.port, {"baudrate": answer})
+                self.say(f"now at {describe(port)}")
+            elif letter == "f":
+                await self._send_file(os.path.expanduser(answer))
+            else:
+                if self._sending:
+                    self._sending.cancel()
+                await port.flush_queue("output")
+                self.say("discarded what was unsent")
+        except (OSError, ValueError) as error:
+            self.say(getattr(error, "strerror", None) or str(error))
+
+    async def _send_file(self, path: str) -> None:
+        if self._sending and not self._sending.done():
+            raise ValueError("a file is still being sent; Ctrl-T c cancels it")
+        self._sending = asyncio.current_task()
+        with await open_file(path, "rb") as file:
+            total = f" of {size}" if (size := size_of(file.fileno())) else ""
+
+            def report(count: int) -> None:
+                self.say(f"sent {count}{total} bytes", end="]")
+
+            try:
+                await transmit(self.port, chunks_of(file.fileno()), report)
+            finally:
+                self._notes.write(b"\n")

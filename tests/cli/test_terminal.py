@@ -1,0 +1,137 @@
+"""`aiotcline terminal`, with one pty for the user and another for the device."""
+
+import asyncio
+import re
+import signal
+import subprocess
+import termios
+
+import pytest
+
+from ..support.helpers import pattern, until
+from ..support.rigs import PortManagerRig, PtyRig
+from .test_cli import end, start
+
+
+class User(PtyRig):
+    async def launch(self, url, *args):
+        cooked = termios.tcgetattr(self.slave)
+        cooked[0], cooked[1] = termios.ICRNL | termios.IXON, termios.OPOST | termios.ONLCR
+        cooked[3] = termios.ICANON | termios.ECHO | termios.ISIG
+        termios.tcsetattr(self.slave, termios.TCSANOW, cooked)
+        self.before = termios.tcgetattr(self.slave)
+        streams = dict.fromkeys(["stdin", "stdout", "stderr"], self.slave)
+        self.process = start("terminal", url, *args, **streams)
+        await self.sees(b"connected to")
+
+    async def sees(self, expected):
+        await until(lambda: re.search(expected, self.received), 20)
+        del self.received[: re.search(expected, self.received).end()]
+
+    async def exits(self, code=0):
+        assert (await end(self.process))[0] == code
+        assert termios.tcgetattr(self.slave) == self.before
+        assert b"Traceback" not in self.received and b"Warning" not in self.received
+
+    async def stop(self):
+        with self.process:
+            self.process.kill()
+
+
+@pytest.fixture
+async def user():
+    async with User() as user:
+        yield user
+
+
+async def test_keys_go_to_the_device_and_its_text_to_the_screen(user, pty, tmp_path):
+    await user.launch(pty.url, "-b", "115200,8N1", "--log", tmp_path / "log")
+    await user.send(b"ls\r\x03\x13\x1b[A\x14\x14")
+    await pty.expect(b"ls\r\x03\x13\x1b[A\x14")
+    await pty.send(b"\x1b[1mbin\nboot\r\n")
+    await user.sees(rb"\n\x1b\[1mbin\r\nboot\r+\n")
+    await user.send(b"\x14q")
+    await user.exits()
+    assert (tmp_path / "log").read_bytes() == b"\x1b[1mbin\nboot\r\n"
+
+
+async def test_each_command_key(user):
+    async with PortManagerRig() as device:
+        await user.launch(device.url)
+        for keys, shown in [
+            (b"?", b"toggle DTR"),
+            (b"b", b"sent a break"),
+            (b"D", b"DTR off"),
+            (b"\x12", b"RTS off"),
+            (b"sfast\r", b"baudrate must be"),
+            (b"s19201\x7f0 7e1\r", b"now at 19200,7E1"),
+            (b"f/no/such\r", b"cannot read /no/such"),
+            (b"x", b"hex on"),
+        ]:
+            await user.send(b"\x14" + keys)
+            await user.sees(shown)
+        line = device.serial
+        assert (line.dtr, line.rts, line.baudrate, line.parity) == (False, False, 19200, "E")
+        await device.send(b"\1A")
+        await user.sees(b"01 41")
+        await user.send(b"\x14\x11")
+        await user.exits()
+        assert not device.received
+
+
+async def test_echo_line_endings_and_timestamps(user, pty):
+    await user.launch(pty.url, "--echo", "--eol", "CRLF", "--newline", "cr", "--timestamps")
+    await user.send(b"AT\r")
+    await pty.expect(b"AT\r\n")
+    await pty.send(b"1\r2\r")
+    stamp = rb"\[\d\d:\d\d:\d\d\.\d{3}\] "
+    await user.sees(stamp + rb"AT\s+" + stamp + rb"1\s+" + stamp + rb"2\r+\n$")
+    user.process.send_signal(signal.SIGHUP)
+    await user.exits(143)
+
+
+async def test_a_file_is_sent_with_progress_and_a_stall_does_not_trap_the_user(user, pty, tmp_path):
+    (file := tmp_path / "file").write_bytes(pattern(200_000))
+    await user.launch(pty.url)
+    await user.send(b"\x14f%s\r" % bytes(file))
+    await user.sees(b"sent 200000 of 200000 bytes")
+    await pty.expect(pattern(200_000))
+    pty.stall()
+    for last in (b"c", b"b\x14q"):
+        await user.send(b"\x14f%s\r" % bytes(file))
+        await user.sees(rb"sent \d{1,5} of")
+        await user.send(b"\x14" + last)
+        await user.sees(b"discarded")
+    await user.exits()
+
+
+async def test_it_reconnects_with_the_rate_that_was_chosen(user, pty, tmp_path):
+    (link := tmp_path / "by-id").symlink_to(pty.url)
+    await user.launch(link, "-b", "1200,8N2")
+    await user.send(b"\x14s4800\r")
+    await user.sees(b"now at 4800,8N2")
+    link.unlink()
+    pty.unplug()
+    await user.sees(b"lost")
+    await user.send(b"x")
+    await user.sees(b"not connected")
+    async with PtyRig() as again:
+        link.symlink_to(again.url)
+        await user.sees(b"reconnected")
+        await user.send(b"y")
+        await again.expect(b"y")
+        assert termios.tcgetattr(again.slave)[5] == termios.B4800
+        user.process.terminate()
+        await user.exits(143)
+
+
+async def test_piped_input_is_sent_whole_and_the_reply_is_shown(pty):
+    process = start("terminal", pty.url, "--eol", "cr", stdin=subprocess.PIPE)
+    process.stdin.write("AT\x14q\n")
+    process.stdin.close()
+    process.stdin = None
+    await until(lambda: pty.received == b"AT\x14q\r", 20)
+    await asyncio.sleep(0.1)
+    await pty.send(b"OK\n")
+    assert (await end(process))[:2] == (0, "OK\n")
+    assert (await end(start("terminal", "/no/such/port")))[0] == 3
