@@ -6,16 +6,14 @@ from simulation import run
 
 import aiotcline
 
-SIGN_ON = {"baudrate": 300, "bytesize": 7, "parity": "even"}
-
 
 async def main(url):
-    async with aiotcline.open_port(url, **SIGN_ON) as port, asyncio.timeout(10):
+    async with aiotcline.open_port(url, "300,7E1") as port, asyncio.timeout(10):
         await port.write(b"/?!\r\n")
         print("meter:", (await port.readline()).decode().strip())
         await port.write(b"\x06050\r\n")
         await port.configure(baudrate=9600)  # After those 6 bytes, which take 200 ms.
-        print("reading:", (await port.readline()).decode().strip("\x02\r\n"))
+        print("reading:", (await port.expect(rb"\x02(.*)\r\n"))[1].decode())
 
 
 async def meter(port):
@@ -28,4 +26,4 @@ async def meter(port):
 
 
 if __name__ == "__main__":
-    run(main, meter, **SIGN_ON)
+    run(main, meter, baudrate="300,7E1")

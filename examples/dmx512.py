@@ -4,12 +4,12 @@ from simulation import run
 
 import aiotcline
 
-DMX = {"baudrate": 250_000, "stopbits": 2}
+DMX = "250000,8N2"
 FADE = (0, 128, 255)
 
 
 async def main(url):
-    async with aiotcline.open_port(url, **DMX) as port:
+    async with aiotcline.open_port(url, DMX) as port:
         for level in FADE:
             await port.send_break(176e-6, mark_after=12e-6)  # It waits for the previous frame.
             await port.write(bytes([0, level]) + bytes(511))
@@ -22,4 +22,4 @@ async def lamp(port):
 
 
 if __name__ == "__main__":
-    run(main, lamp, detect_break=True, **DMX)
+    run(main, lamp, detect_break=True, baudrate=DMX)

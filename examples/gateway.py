@@ -12,8 +12,8 @@ from aiotcline.testing import VirtualLine
 async def main(url):
     async for port in aiotcline.reconnecting(url, baudrate=9600):
         with contextlib.suppress(aiotcline.PortLostError):
-            while True:
-                print("received", await port.readline())
+            async for line in port:
+                print("received", line)
 
 
 async def simulate():

@@ -7,8 +7,7 @@ from simulation import run
 
 import aiotcline
 
-BUS = {"baudrate": 19200, "parity": "even", "rs485": True}
-SILENCE = 3.5 * 11 / 19200
+BUS = {"baudrate": "19200,8E1", "rs485": True}
 
 
 def with_crc(frame):
@@ -22,19 +21,16 @@ def with_crc(frame):
 
 async def main(url):
     async with aiotcline.open_port(url, echo=True, **BUS) as port:
-        await port.flush_queue("input", quiet=SILENCE)
-        await port.write(with_crc(struct.pack(">BBHH", 1, 3, 0, 2)))  # Unit 1: read 2 registers.
-        await port.drain()  # The bus is free again.
-        async with asyncio.timeout(1):
-            reply = await port.readexactly(9)
+        async with port.exchange(), asyncio.timeout(1):
+            await port.write(with_crc(struct.pack(">BBHH", 1, 3, 0, 2)))  # Unit 1: 2 registers.
+            reply = await port.read_frame()
         if reply != with_crc(reply[:-2]):
             raise SystemExit(f"bad CRC in {reply.hex(' ')}")
         print("registers:", struct.unpack(">2H", reply[3:7]))
 
 
 async def meter(port):
-    await port.readexactly(8)
-    await asyncio.sleep(SILENCE)
+    await port.read_frame()
     await port.write(with_crc(struct.pack(">BBB2H", 1, 3, 4, 230, 50)))
 
 

@@ -6,19 +6,16 @@ from simulation import run
 
 import aiotcline
 
-SDI12 = {"baudrate": 1200, "bytesize": 7, "parity": "even"}
-
 
 async def ask(port, command):
-    await port.send_break(0.012, mark_after=0.009)
-    await port.write(command)
-    await port.drain()  # The sensor's time to answer starts now.
-    async with asyncio.timeout(2):
+    async with port.exchange(), asyncio.timeout(2):
+        await port.send_break(0.012, mark_after=0.009)
+        await port.write(command)
         return (await port.readline()).strip(b"\0\r\n").decode()
 
 
 async def main(url):
-    async with aiotcline.open_port(url, **SDI12) as port:
+    async with aiotcline.open_port(url, "1200,7E1") as port:
         started = await ask(port, b"0M!")
         await asyncio.sleep(int(started[1:4]))
         print("sensor 0 measured", (await ask(port, b"0D0!"))[1:])
@@ -32,4 +29,4 @@ async def sensor(port):
 
 
 if __name__ == "__main__":
-    run(main, sensor, detect_break=True, **SDI12)
+    run(main, sensor, detect_break=True, baudrate="1200,7E1")

@@ -14,6 +14,9 @@ EXPECTED = {
     "esp_reset": "the bootloader is waiting",
     "gateway": "received b'before the replug\\n'\nreceived b'after the replug\\n'",
     "modbus_rs485": "registers: (230, 50)",
+    "modem": "[b'+CSQ: 21,0', b'SIM800']",
+    "modbus_sniffer": "unit 1 function 3 ok",
+    "uboot": "U-Boot 2024.01 booted",
     "quickstart": "a  data    b'bye",
     "sdi12": "sensor 0 measured +21.5",
 }

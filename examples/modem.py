@@ -1,0 +1,32 @@
+"""A modem that several tasks talk to at once. Each gets its own reply."""
+
+import asyncio
+
+from simulation import run
+
+import aiotcline
+
+
+async def command(port, text):
+    async with port.exchange(), asyncio.timeout(2):
+        await port.write(text + b"\r")
+        reply = await port.readuntil((b"OK\r\n", b"ERROR\r\n"))
+    if reply.endswith(b"ERROR\r\n"):
+        raise RuntimeError(f"the modem refused {text!r}")
+    return reply.removeprefix(text).removesuffix(b"OK\r\n").strip()
+
+
+async def main(url):
+    async with aiotcline.open_port(url, "115200,8N1") as port:
+        print(await asyncio.gather(command(port, b"AT+CSQ"), command(port, b"AT+GMM")))
+
+
+async def modem(port):
+    for _ in range(2):
+        request = await port.readuntil(b"\r")
+        reply = b"+CSQ: 21,0" if b"CSQ" in request else b"SIM800"
+        await port.write(b"%s\r\n%s\r\n\r\nOK\r\n" % (request, reply))
+
+
+if __name__ == "__main__":
+    run(main, modem, baudrate=115200)
