@@ -108,9 +108,12 @@ async def an_unknown_chip_is_drained_through_a_stall(rig):
 
 async def frames_are_told_apart_by_the_default_gap(rig):
     async with await _open(rig, 9600) as port:
+        packet = 15 if rig.name == "ftdi_sio" else 32  # What each holds back at 9600.
         for size in (8, 255, 1):
-            await rig.send(pattern(size))
-            await asyncio.sleep(size / 960 + 0.06)
+            for at in range(0, size, packet):
+                await asyncio.sleep(min(packet, size - at) / 960)
+                await rig.send(pattern(size)[at : at + packet])
+            await asyncio.sleep(0.06)
         assert [len(await port.read_frame()) for _ in range(3)] == [8, 255, 1]
 
 

@@ -28,19 +28,23 @@ class Silences:
         # Each chunk's end position and time, and the least and most silence that came before it.
         self._chunks: list[tuple[int, float, tuple[float, float]]] = [(0, -math.inf, _UNKNOWN)]
         self._gap = self._seen = self._due = 0.0  # The silence looked for, and that seen so far.
+        self._trim_at = 0
         self._searched = 0  # No such silence comes before this position.
         self._timer: asyncio.Handle | None = None
         self._stopped, self._lag = False, driver.settings.coalesce * bool(driver.input_delay())
         self._first_watched = math.inf  # Until here, `coalesce` may have held input back.
 
     def note(self, end: int, unread: int) -> None:
-        """Record a chunk that has just arrived."""
-        if len(self._chunks) > 2 * unread + 64:
-            del self._chunks[: -unread - 1]
-        self._chunks.append((end, self._arrived(), self._bounds() if self._gap else _UNKNOWN))
+        """Record a chunk that has just arrived. Every `Port` pays for this, so it is kept short."""
         if self._gap:
+            self._chunks.append((end, self._arrived(), self._bounds()))
             self._seen = 0.0
             self._watch()
+        else:
+            self._chunks.append((end, self._arrived(), _UNKNOWN))
+        if end > self._trim_at:
+            del self._chunks[: self._chunk_at(end - unread) - 1]
+            self._trim_at = end + 4096
 
     def frame_end(self, start: int, gap: float) -> int | None:
         """Return where the frame that begins at `start` ends, or None if it may yet go on."""
