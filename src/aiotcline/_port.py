@@ -67,8 +67,10 @@ class Port(LineControl):
         """
         if not separator or (isinstance(separator, tuple) and not all(separator)):
             raise ValueError("the separator must not be empty")
-        if isinstance(separator, tuple):
-            choices = tuple(map(snapshot, separator))
+        if type(separator) is not bytes:
+            choices = tuple(
+                map(snapshot, separator if isinstance(separator, tuple) else [separator])
+            )
             return await self._readers.read(partial(self._buffer.take_until_any, choices))
         buffer = self._buffer
         if perf_counter() < self._readers.free_until and (data := buffer.take_until(separator)):
@@ -101,10 +103,9 @@ class Port(LineControl):
         it with something definite. A match longer than 4,096 bytes may be missed. Raises
         `asyncio.LimitOverrunError` as `readuntil` does, `TypeError` for text, and `re.error`.
         """
-        compiled = re.compile(pattern)
-        if not isinstance(compiled.pattern, bytes):
+        if not isinstance(getattr(pattern, "pattern", pattern), bytes):
             raise TypeError(f"the pattern must be bytes, such as rb'login: ', not {pattern!r}")
-        return await self._readers.read(partial(self._buffer.take_match, compiled))
+        return await self._readers.read(partial(self._buffer.take_match, re.compile(pattern)))
 
     async def read_frame(self, gap: float | None = None) -> Frame:
         """Wait for input, and return it up to the first silence of `gap` seconds.

@@ -170,12 +170,13 @@ async def test_send_shows_a_reply_and_does_not_take_old_input_for_it(pty):
     await reply(pty, b"AT\r", "\x1b[2Jé O".encode())
     await asyncio.sleep(0.1)
     await pty.send(b"K")
-    assert await end(process) == (0, "OK\\x1b[2Jé OK\n", "")
+    said = "aiotcline: this was waiting, and is no reply: OK\n"
+    assert await end(process) == (0, "\\x1b[2Jé OK\n", said)
     process = start("send", pty.url, "-x", "01", "--read", "500MS", "--json")
     await reply(pty, b"\1", b"\xff")
     assert json.loads((await end(process))[1])["reply_hex"] == "ff"
-    code, _, err = await run("send", pty.url, "AT", "--until", "OK", "--read", 0.1)
-    assert code == 9 and "no 'OK'" in err
+    code, out, err = await run("send", pty.url, "AT", "--until", "OK", "--read", 0.1, "--json")
+    assert code == 9 and json.loads(out)["reply"] == "" and "no 'OK'" in err
 
 
 async def test_a_loss_while_waiting_for_a_reply_is_an_error(pty):

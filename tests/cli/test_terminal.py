@@ -60,12 +60,13 @@ async def test_each_command_key(user):
         await user.launch(device.url)
         for keys, shown in [
             (b"?", b"toggle DTR"),
+            (b"\x1b[A", b"toggle DTR"),
             (b"b", b"sent a break"),
             (b"D", b"DTR off"),
             (b"\x12", b"RTS off"),
             (b"sfast\r", b"baudrate must be"),
             (b"s19201\x7f0 7e1\r", b"now at 19200,7E1"),
-            (b"f/no/such\r", b"cannot read /no/such"),
+            (b"f/no\x1b[D/such\r", b"cannot read /no/such"),
             (b"x", b"hex on"),
         ]:
             await user.send(b"\x14" + keys)
@@ -135,3 +136,12 @@ async def test_piped_input_is_sent_whole_and_the_reply_is_shown(pty):
     await pty.send(b"OK\n")
     assert (await end(process))[:2] == (0, "OK\n")
     assert (await end(start("terminal", "/no/such/port")))[0] == 3
+
+
+async def test_piped_input_to_a_port_that_is_lost_is_an_error(pty, tmp_path):
+    (file := tmp_path / "input").write_bytes(b"AT")
+    with file.open() as stdin:
+        process = start("terminal", pty.url, "--read", 2, stdin=stdin)
+    await until(lambda: pty.received, 20)
+    pty.unplug()
+    assert (await end(process))[0] == 6

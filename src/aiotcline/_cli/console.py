@@ -29,7 +29,8 @@ class Output:
         except io.UnsupportedOperation:  # Standard output has been replaced, in this process.
             self._file.write(data.decode(errors="replace"))
         except OSError as error:  # Most often, `head` has seen enough.
-            self._failure = error
+            reason = f"cannot write {self._file.name}: {error.strerror}"
+            self._failure = OSError(error.errno, reason)
 
     async def flush(self) -> None:
         """Wait until all has been written, and raise the error of any write that failed."""

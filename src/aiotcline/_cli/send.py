@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from .. import LineError, Port
 from .commands import opened, show
 from .console import Output, chunks_of, open_file, size_of
-from .text import EOLS, parse_hex, parse_text, printable
+from .text import EOLS, escape, parse_hex, parse_text, printable
 
 _NEARLY_FULL = 2048
 
@@ -40,10 +40,12 @@ async def send(args: Namespace) -> None:
         await reply.start(port)
         with _progress_bar(size and size + len(eol), args, reply.wanted) as report:
             count, seconds = await transmit(port, chunks_of(source, eol), report, abort=True)
-        await reply.wait()
-    result = {"sent": count, "seconds": round(seconds, 6), **reply.fields()}
-    if args.json or not reply.wanted:
-        show(args, result, f"sent {count} bytes in {seconds:.3f} s")
+        try:
+            await reply.wait()
+        finally:
+            result = {"sent": count, "seconds": round(seconds, 6), **reply.fields()}
+            if args.json or not reply.wanted:
+                show(args, result, f"sent {count} bytes in {seconds:.3f} s")
 
 
 class _Reply:
@@ -61,16 +63,18 @@ class _Reply:
         self._task = asyncio.create_task(self._read(port, (await port.get_status()).input_queue))
 
     async def _read(self, port: Port, stale: int) -> None:
-        """What was already waiting is shown, but cannot be the reply."""
         try:
             while not (self.wanted or self._args.xonxoff):  # Leave the input alone while we can.
                 if (await port.get_status()).input_queue > _NEARLY_FULL:
                     break
                 await asyncio.sleep(0.05)
             port.transport.resume_reading()
+            if self.wanted and stale:
+                old = escape(await port.readexactly(stale))
+                print(f"aiotcline: this was waiting, and is no reply: {old}", file=sys.stderr)
             while data := await port.read():
                 if self.wanted and not self._found:
-                    start = max(stale, len(self._data) - len(self._until or b""))
+                    start = max(0, len(self._data) - len(self._until or b""))
                     self._data += data
                     await self._show(data)
                     if self._until and self._data.find(self._until, start) >= 0:

@@ -17,6 +17,7 @@ from .send import transmit
 from .text import EOLS, printable
 
 _PREFIX = b"\x14"
+_KEY = re.compile(rb"(?s)\x1b[\[O][ -?]*[@-~]|.")  # An arrow key is one key.
 _HELP = """after Ctrl-T:
   q  quit          b  send a break     s  set the baud rate    e  local echo
   ?  this help     d  toggle DTR       f  send a file          t  timestamps
@@ -60,6 +61,9 @@ class _Session:
         return task
 
     async def end(self, *_: object) -> None:
+        if self._sending and not self._sending.done():
+            self.say("discarded the rest of the file")
+            self.port.transport.abort()
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -122,12 +126,15 @@ class _Session:
                 await self._screen.flush()
                 self._heard.clear()
                 await asyncio.wait_for(self._heard.wait(), self._args.read)
+        await self.port.drain()  # This raises if the port was lost and has not come back.
 
     async def take_keys(self) -> None:
-        keys = (bytes([key]) async for data in chunks_of(0) for key in data)
+        keys = (key async for data in chunks_of(0) for key in _KEY.findall(data))
         async for key in keys:
             if key == _PREFIX and (key := await anext(keys, b"q")) != _PREFIX:
-                letter = chr(key[0] | 0x60) if key.isalpha() or key < b" " else "?"
+                letter = (
+                    chr(key[0] | 0x60) if len(key) == 1 and (key.isalpha() or key < b" ") else "?"
+                )
                 if letter == "q":
                     return
                 await self._command(letter, keys)
@@ -153,7 +160,7 @@ class _Session:
         self.say(prompt, end="] ")
         text = b""
         while (key := await anext(keys, b"\3")) not in b"\r\n\3\x1b":
-            erase = key in b"\b\x7f"
+            erase, key = key in b"\b\x7f", key * (len(key) == 1)
             self._notes.write(b"\b \b" * bool(text) if erase else key)
             text = os.fsencode(os.fsdecode(text)[:-1]) if erase else text + key
         self._notes.write(b"\n")
