@@ -155,9 +155,15 @@ class LineControl:
         wanted, connection = levels(cts=cts, dsr=dsr, ri=ri, cd=cd), self._connection
         first = lines = await self.get_modem_lines()
         inputs = operator.attrgetter("cts", "dsr", "ri", "cd")
-        while replace(lines, **wanted) != lines if wanted else inputs(lines) == inputs(first):
-            await connection.changed.wait(connection.driver.modem_poll)
-            lines = await self.get_modem_lines()
+        reports = connection.modem_watchers[key := object()] = []
+        try:
+            while replace(lines, **wanted) != lines if wanted else inputs(lines) == inputs(first):
+                if not reports:
+                    await connection.changed.wait(connection.driver.modem_poll)
+                polled = [] if reports else [await self.get_modem_lines()]
+                lines = (reports or polled).pop(0)
+        finally:
+            del connection.modem_watchers[key]
         return lines
 
     async def get_status(self) -> LineStatus:

@@ -231,20 +231,22 @@ class PortManagerRig(SocketRig):
         self.link.write(b"".join(self.manager.escape(data)))
 
 
-def ser2net_config(device, port):
+def ser2net_config(device, port, options):
     """Return the config that the manual gives, for another device and TCP port."""
     page = (Path(__file__).parents[2] / "docs/remote.md").read_text()
     config = page.split("```yaml\n")[1].split("```")[0]
     assert "127.0.0.1,2217" in config and "/dev/ttyUSB0" in config
-    return config.replace("/dev/ttyUSB0", device).replace(",2217", f",{port}")
+    return config.replace("/dev/ttyUSB0", device).replace(",2217", f",{port}") + options
 
 
 @contextlib.asynccontextmanager
-async def ser2net(program, device, folder):
+async def ser2net(program, device, folder, options=""):
     """Run Debian's ser2net on loopback, and yield the process and its URL."""
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
-    (config := Path(folder, f"ser2net-{port}.yaml")).write_text(ser2net_config(device, port))
+    (config := Path(folder, f"ser2net-{port}.yaml")).write_text(
+        ser2net_config(device, port, options)
+    )
     with subprocess.Popen([program, "-n", "-u", "-c", config], stderr=subprocess.DEVNULL) as server:
         try:
             listening = f"0100007F:{port:04X} 00000000:0000 0A"  # Connecting would open the device.
@@ -256,6 +258,7 @@ async def ser2net(program, device, folder):
 
 class Ser2netRig(PtyRig):
     flood = 160_000
+    options = ""
 
     def __init__(self):
         super().__init__(baudrate=1_000_000)
@@ -268,7 +271,7 @@ class Ser2netRig(PtyRig):
         self.stack = contextlib.AsyncExitStack()
         folder = self.stack.enter_context(tempfile.TemporaryDirectory())
         self.server, self.url = await self.stack.enter_async_context(
-            ser2net(program, self.path, folder)
+            ser2net(program, self.path, folder, self.options)
         )
 
     def unplug(self):
@@ -277,6 +280,39 @@ class Ser2netRig(PtyRig):
     async def stop(self):
         super().unplug()
         await self.stack.aclose()
+
+
+class SharedSer2netRig(Ser2netRig):
+    options = "    max-connections: 10\n"
+
+
+class SredirdRig(PtyRig):
+    """Debian's sredird, which serves one connection on its standard streams, as under inetd."""
+
+    async def start(self):
+        from ..conftest import need
+
+        self.program, self.servers = need("sredird", "sredird"), []
+        await super().start()
+        self.folder, self.listener = (
+            tempfile.TemporaryDirectory(),
+            socket.create_server(("127.0.0.1", 0)),
+        )
+        self.url = f"rfc2217://127.0.0.1:{self.listener.getsockname()[1]}"
+        self.loop.add_reader(self.listener, self._serve)
+
+    def _serve(self):
+        command = [self.program, "0", self.path, f"{self.folder.name}/lock{len(self.servers)}"]
+        with self.listener.accept()[0] as link:
+            self.servers.append(subprocess.Popen(command, stdin=link, stdout=link))
+
+    async def stop(self):
+        self.loop.remove_reader(self.listener)
+        for server in self.servers:
+            server.kill()
+            server.wait()
+        self.listener.close()
+        self.folder.cleanup()
 
 
 RIGS = {

@@ -75,16 +75,13 @@ async def info(args: Namespace) -> None:
         with contextlib.suppress(UnsupportedError):
             lines = asdict(await port.get_modem_lines())
     driver = capabilities.pop("driver")
-    facts = {
-        "port": args.port,
-        "driver": driver,
-        "settings": describe(port),
-        "capabilities": capabilities,
-    }
-    rows = [f"port: {printable(args.port)}", f"driver: {driver}", f"settings: {describe(port)}"]
+    settings = "unknown" if driver in ("rfc2217", "socket") else describe(port)
+    facts = {"port": args.port, "driver": driver, "settings": settings}
+    facts |= {"capabilities": capabilities, "modem_lines": lines, "counters": status}
+    rows = [f"port: {printable(args.port)}", f"driver: {driver}", f"settings: {settings}"]
     rows += ["capabilities:"] + [f"  {name}: {value}" for name, value in capabilities.items()]
     rows += [f"modem lines: {words(lines) if lines else 'none'}", f"counters: {words(status)}"]
-    show(args, {**facts, "modem_lines": lines, "counters": status}, "\n".join(rows))
+    show(args, facts, "\n".join(rows))
 
 
 async def send_break(args: Namespace) -> None:

@@ -16,6 +16,7 @@ from .._system.workers import Lane, completion, post, runs_here
 from .._types import errors
 from .._types.capabilities import Support
 from .._types.errors import LineError, PortClosedError, PortLostError, copy_error, line_error
+from .._types.status import ModemLines
 from .callbacks import Callbacks
 from .closer import Closer
 from .echo import Echo
@@ -58,6 +59,7 @@ class Connection:
         self.closer = Closer(driver, life, self.sender, self)
         self.changed, self.time_slice = Signal(self.loop), TimeSlice(self.loop)
         self.left_open = True  # The program has neither closed the port nor seen it fail.
+        self.modem_watchers: dict[object, list[ModemLines]] = {}  # What each has yet to look at.
         self._losses = LossReport()
         self._error: Exception | None = None  # For connection_lost.
         self._refusal: LineError = line_error(PortClosedError, driver.name, "the port is closed")
@@ -113,7 +115,9 @@ class Connection:
     def break_received(self) -> None:
         self.receiver.break_received()
 
-    def modem_changed(self) -> None:
+    def modem_changed(self, lines: ModemLines) -> None:
+        for reports in self.modem_watchers.values():
+            reports.append(lines)
         self.changed.wake()
 
     async def flush_input(self, quiet: float) -> None:

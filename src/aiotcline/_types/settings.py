@@ -274,6 +274,13 @@ def port_name(url: object) -> str:
     return name
 
 
+def flag(name: str, value: object) -> bool:
+    try:
+        return _flag(value)
+    except ValueError:
+        raise ValueError(f"{name} must be true or false, not {value!r}") from None
+
+
 def typed_seconds(name: str, value: object) -> float:
     """Check a length of time, which may be written as in a config file."""
     with contextlib.suppress(TypeError, ValueError):

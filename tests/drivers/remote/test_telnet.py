@@ -54,7 +54,25 @@ def test_the_limit_on_a_subnegotiation(filler, cuts):
     assert "1024" in violation.reason
 
 
-def test_no_answer_is_given_twice():
-    options, echo = telnet.Options(), telnet.Negotiation(telnet.WILL, 1)
-    assert [options.answer(echo), options.answer(echo)] == [b"\xff\xfe\x01", b""]
-    assert options.answer(telnet.Negotiation(telnet.DO, telnet.COM_PORT)) == b""
+@given(st.sampled_from([0, 1, 3, 44, 200]), st.booleans(), st.lists(st.booleans()))
+def test_each_request_for_a_change_is_answered_and_nothing_else(option, ours, wishes):
+    verbs = (telnet.WONT, telnet.WILL), (telnet.DONT, telnet.DO)
+    heard, said = verbs[ours], verbs[not ours]
+    options, on = telnet.Options(), False
+    asked = telnet.negotiation(said[True], option) in options.greeting
+    for wish in wishes:
+        agreed = wish and option in (0, 3, 44)
+        reply = b"" if asked or wish == on else telnet.negotiation(said[agreed], option)
+        assert options.answer(telnet.Negotiation(heard[wish], option)) == reply
+        asked, on = False, agreed
+
+
+def test_a_bare_cr_is_padded_only_in_a_direction_where_binary_was_refused():
+    options = telnet.Options()
+    options.answer(telnet.Negotiation(telnet.DONT, telnet.BINARY))
+    assert options.encode(b"\r") == b"\r"  # As for esp-link, which never answers the other.
+    options.answer(telnet.Negotiation(telnet.WILL, telnet.BINARY))
+    assert options.encode(b"\r\n\r\xff") == b"\r\n\r\0\xff\xff"
+    assert options.decode(b"\r\0") == b"\r\0"
+    options.answer(telnet.Negotiation(telnet.WONT, telnet.BINARY))
+    assert [options.decode(each) for each in (b"\r\0\0\r", b"\0a")] == [b"\r\0\r", b"a"]

@@ -1,41 +1,22 @@
-"""The conversation with an RFC 2217 server: negotiation, then commands and their answers.
+"""The conversation with an RFC 2217 server: negotiation, commands, and the wait for answers.
 
-Servers leave out the answer to a command that failed, so answers cannot simply be counted. Each
-batch of commands therefore ends with a query of the baud rate, which every server answers. What has
-not been answered by then never will be, and all that was sent before it has reached the server.
+A mark is Telnet's TIMING-MARK (RFC 860), which even a server that lacks it must answer, and to this
+client alone. RFC 2217's own queries will not do, since some servers take them for settings. Where
+a server does not answer that either, a mark is reached when its TCP has acknowledged everything.
 """
 
 import asyncio
-import dataclasses
-import enum
 import errno
-from collections import deque
 
 from ..._types.errors import LineError, PortBusyError, describe, line_error, logger, open_error
 from ..._types.settings import Settings
 from ..._types.status import LineStatus
 from . import telnet
+from .requests import Code, Command, Outcome, Request, Requests
 from .tcp import TcpDriver
 
 _FROM_SERVER = 100
-
-Command = tuple[int, bytes]
-Answers = dict[int, bytes]
-
-
-class Code(enum.IntEnum):
-    BAUDRATE, DATASIZE, PARITY, STOPSIZE, CONTROL = 1, 2, 3, 4, 5
-    MODEM_STATE, MODEM_MASK, PURGE = 7, 11, 12
-    SUSPEND, RESUME = 8, 9  # We obey these but never send them: ser2net takes them for a setting.
-
-
-@dataclasses.dataclass(slots=True)
-class Exchange:
-    """A batch of commands, and the first answer of each kind that has come for it."""
-
-    rates_due: int
-    position: int  # How many bytes of data were sent before it.
-    answers: Answers = dataclasses.field(default_factory=dict)
+_MARK = telnet.negotiation(telnet.DO, telnet.TIMING_MARK)
 
 
 class Session(TcpDriver):
@@ -43,19 +24,24 @@ class Session(TcpDriver):
 
     def __init__(self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings) -> None:
         super().__init__(loop, name, settings)
-        self.modem_state: int | None = None
-        self._decoder, self._options = telnet.Decoder(), telnet.Options()
-        self._agreed = self._dropping = False
-        self._dropped = 0
-        self._exchanges: deque[Exchange] = deque()
-        self._watchdog: asyncio.TimerHandle | None = None
+        self.requests, self.options, self._decoder = Requests(), telnet.Options(), telnet.Decoder()
+        self.agreed = self.has_answered = self._dropping = False
+        self._dropped = self._trials = 0  # Two marks are tried first, to see if they are answered.
+        self._marks: list[Request] = []  # Those that the server will answer.
+        self._heard = self._asked = self._grace = 0.0
+        self._review_timer: asyncio.TimerHandle | None = None
+
+    def modem_reported(self, state: int) -> None:
+        raise NotImplementedError
 
     async def negotiate(self) -> None:
-        self.transmit(self._options.greeting)
-        self._watch()
-        while not self._agreed:
+        self._asked = self.now()
+        self.transmit(self.options.greeting + 2 * _MARK)
+        self._review()
+        while not self.agreed:
             self.check()
             await self.changed.wait()
+        self._grace = 0.25 + 2 * (self.now() - self._asked)
 
     def opening_error(self, error: OSError) -> LineError:
         said = bytes(self.inbox[:60].strip())
@@ -65,26 +51,46 @@ class Session(TcpDriver):
             return line_error(PortBusyError, self.name, reason, error)
         return open_error(self.name, f"cannot open: {describe(error)}{words}", error)
 
-    def send(self, *commands: Command) -> Exchange:
+    def send(self, *commands: Command, needed: bool = False) -> list[Request]:
+        """Queue commands and a mark. No data overtakes them."""
         self.check()
-        batch = [*commands, (Code.BAUDRATE, bytes(4))]
-        payloads = (bytes([telnet.COM_PORT, code]) + value for code, value in batch)
-        self.transmit(b"".join(map(telnet.subnegotiation, payloads)))
-        exchange = Exchange(sum(code == Code.BAUDRATE for code, _ in batch), self.line.written)
-        self._exchanges.append(exchange)
-        if len(self._exchanges) == 1:
-            self._watch()
-        return exchange
+        requests, position = self.requests, self.line.written
+        if not (queued := [*requests.sent, *requests.unsent]):
+            self._asked = self.now()
+        elif (
+            not commands and queued[-1].command[0] == Code.MARK and queued[-1].position == position
+        ):
+            return queued[-1:]
+        batch = [Request(each, needed, position) for each in (*commands, (Code.MARK, b""))]
+        requests.unsent += batch
+        self._send_requests()
+        return batch
 
-    async def answers(self, exchange: Exchange) -> Answers:
-        while exchange.rates_due:
+    async def outcomes(self, batch: list[Request]) -> list[Outcome | None]:
+        while not all(request.outcome for request in batch):
             self.check()
             await self.changed.wait()
-        return exchange.answers
+        return [request.outcome for request in batch[:-1]]
 
-    async def ask(self, *commands: Command) -> Answers:
-        """Send a batch and wait for it. With no commands, this is a plain round trip."""
-        return await self.answers(self.send(*commands))
+    def _send_requests(self) -> None:
+        while request := self.requests.next_to_send():
+            code, value = request.command
+            if code != Code.MARK:
+                self.transmit(telnet.subnegotiation(bytes([telnet.COM_PORT, code]) + value))
+            elif self._trials == 2:
+                self._marks.append(request)
+                self.transmit(_MARK)
+        if self.requests.sent and not (self._review_timer or self.loop.is_closed()):
+            self._review_timer = self.loop.call_later(0.002, self._review)
+
+    def can_write(self) -> bool:
+        return not self.requests.unsent and super().can_write()
+
+    def work_without_loop(self) -> None:
+        super().work_without_loop()
+        while self.requests.unsent:  # No answer will be read.
+            self.requests.sent.clear()
+            self._send_requests()
 
     async def get_status(self) -> LineStatus:
         return LineStatus(input_queue=self.input_waiting(), overruns=self._dropped or None)
@@ -93,81 +99,82 @@ class Session(TcpDriver):
         self._dropping &= bool(self.inbox)
         if self._dropping:
             self._dropped += len(data)
-        else:
+        elif data:
             super().feed(data)
 
     def decode(self, data: bytes) -> None:
+        self._heard = self.now()
         for item in self._decoder.feed(data):
             if self.failure:
                 break
             if isinstance(item, bytes):
-                self.feed(item)
+                self.feed(self.options.decode(item))
             elif isinstance(item, telnet.Violation):
-                self._give_up(errno.EPROTO, item.reason)
+                self.give_up(errno.EPROTO, item.reason)
             elif isinstance(item, telnet.Negotiation):
                 self._negotiated(item)
             elif len(item.payload) > 1 and item.payload[0] == telnet.COM_PORT:
                 self._answered(item.payload[1] - _FROM_SERVER, item.payload[2:])
+        if self.requests.sent or self.requests.unsent:
+            self._send_requests()
 
     def _negotiated(self, heard: telnet.Negotiation) -> None:
-        if reply := self._options.answer(heard):
-            self.transmit(reply)
+        is_mark = heard.option == telnet.TIMING_MARK and heard.verb in (telnet.WILL, telnet.WONT)
+        if is_mark and self._trials < 2:
+            self._trials += 1
+        elif is_mark and self._marks:
+            self._reach(self._marks.pop(0))
+        else:
+            self.transmit(self.options.answer(heard))
         if heard == (telnet.DONT, telnet.COM_PORT):
-            self._give_up(errno.EPROTO, "the server refuses RFC 2217")
-        elif heard == (telnet.DO, telnet.COM_PORT):
-            self._agreed = True
-            self._progress()
+            self.give_up(errno.EPROTO, "the server refuses RFC 2217")
+        self.agreed |= heard == (telnet.DO, telnet.COM_PORT)
+        self.report_soon()
+
+    def _reach(self, mark: Request) -> None:
+        self.requests.reach(mark, self.now())
+        if not self.line.profile.paced:
+            self.line.limit_unsent(self.line.written - mark.position)
 
     def _answered(self, code: int, value: bytes) -> None:
+        self.has_answered |= code > 0
         if code == Code.MODEM_STATE and value:
-            self.modem_state = value[0]
-            if self.connected:
-                self.events.modem_changed()
+            self.modem_reported(value[0])
         elif code in (Code.SUSPEND, Code.RESUME):
             self.peer_stopped = code == Code.SUSPEND
             if self.connected:
                 self.events.writable()
-        elif self._exchanges:
-            exchange = self._exchanges[0]
-            exchange.answers.setdefault(code, value)
-            exchange.rates_due -= code == Code.BAUDRATE
-            if not exchange.rates_due:
-                self._exchanges.popleft()
-                if not self.line.profile.paced:
-                    self.line.limit_unsent(self.line.written - exchange.position)
-                self._progress()
-
-    def _progress(self) -> None:
-        self._watch()
+        if code > 0:
+            self.requests.answered(code, value)
         self.report_soon()
 
-    def _watch(self) -> None:
-        if self._watchdog:
-            self._watchdog.cancel()
-        over = self.failure or self._hung_up or self.loop.is_closed()
-        if (self._exchanges or not self._agreed) and not over:
-            # Unpaced output may keep the server from seeing a command.
-            delay = self.address.timeout + self.line.wire_time() * (not self.line.profile.paced)
-            self._watchdog = self.loop.call_later(delay, self._late, self._reads)
-
-    def _late(self, reads: int) -> None:
-        # A server stops listening while flow control holds its line, and we while we are full.
-        held = self.peer_stopped or self.settings.flow_control
-        if self.connected and ((held and self.line.written) or not self._receiving):
-            if not held and reads == self._reads:  # Input nobody reads stands before the answer.
-                logger.warning("%s: input overrun: dropping input until some is read", self.name)
-                self._dropping = True
-                self.set_receiving(True)
-            self._watch()
+    def _review(self) -> None:
+        """Settle what will not be answered, and see whether the server has stopped listening."""
+        self._review_timer, requests, timeout = None, self.requests, self.address.timeout
+        if self.failure or self._hung_up or self.is_detached():
             return
-        reason = f"the server has not answered for {self.address.timeout:g} s"
-        hint = "" if self._agreed else ", so it may not speak RFC 2217 (for raw TCP use socket://)"
-        self._give_up(errno.ETIMEDOUT, reason + hint)
-
-    def _give_up(self, code: int, reason: str) -> None:
-        self.fail(OSError(code, reason))
-        self._link.abort()
-
-    def fail(self, error: BaseException) -> None:
-        super().fail(error)
-        self._progress()
+        now, delivered, before = self.now(), not self.unacknowledged(), len(requests.sent)
+        while delivered and (mark := requests.first_mark()) and mark not in self._marks:
+            self._reach(mark)
+        self._heard = self._heard if delivered else now  # It is only slow to read.
+        silence = now - max(self._asked, self._heard * self.agreed)
+        # Unpaced output or flow control may keep the server from reading, and a full buffer us.
+        late = silence > timeout + self.line.wire_time() * (not self.line.profile.paced)
+        held = self.peer_stopped or (self.settings.flow_control and self.line.written)
+        if self._receiving:
+            # With no marks, an answer may still be behind the data that is arriving.
+            requests.expire(now, self._grace, timeout * (1 if late or self._trials == 2 else 10))
+        elif late and not self.settings.flow_control:
+            logger.warning("%s: input overrun: dropping input until some is read", self.name)
+            self._dropping, self._heard, late = True, now, False
+            self.set_receiving(True)
+        strict = not self.connected or (self.address.timeout_given and not held)
+        if late and strict and self._receiving and (self._marks or not self.agreed):
+            hint = ", so it may not speak RFC 2217 (for raw TCP use socket://)" * (not self.agreed)
+            self.give_up(errno.ETIMEDOUT, f"the server has not answered for {timeout:g} s{hint}")
+        elif requests.sent or not self.agreed:
+            delay = min(max((now - self._asked) / 8, 0.002), timeout / 4, 0.5)
+            self._review_timer = self.loop.call_later(delay, self._review)
+        if before != len(requests.sent):
+            self._send_requests()
+            self.report_soon()

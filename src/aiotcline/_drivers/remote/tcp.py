@@ -21,16 +21,16 @@ from ..._system.timers import wait_shielded
 from ..._system.workers import Lane, completion, finished
 from ..._types.capabilities import Support
 from ..._types.errors import describe, open_error, refused
-from ..._types.settings import Settings, seconds
+from ..._types.settings import Settings, flag, seconds
 from ..common.base import IN_SOFTWARE
 from ..common.buffered import BufferedDriver
 from ..common.line_model import Profile
 from ..common.serial_proxy import ProxiedDriver
+from . import liveness
 from .detached import DetachedLink
 
 _BUFFER = 16 * 1024  # What the socket holds is beyond a flush, so it is kept small.
 _QUIET = 0.5  # A server that neither speaks nor closes for this long is taken to be done.
-_KEEP_ALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPALIVE": 10, "TCP_KEEPINTVL": 3, "TCP_KEEPCNT": 3}
 
 codecs.lookup("idna")  # Or uvloop would import it on the loop, at the first connection.
 
@@ -42,6 +42,7 @@ class Address:
     host: str
     port: int
     timeout: float
+    timeout_given: bool
     flags: frozenset[str]
 
     @classmethod
@@ -54,11 +55,12 @@ class Address:
                 raise ValueError(f"expected {parts.scheme}://host:port")
             if unknown := options.keys() - set(known):
                 raise ValueError(f"unknown option {min(unknown)!r}; known are {', '.join(known)}")
-            if not (timeout := seconds("timeout", float(options.pop("timeout", 3)))):
+            if not (timeout := seconds("timeout", float(options.get("timeout", 3)))):
                 raise ValueError("timeout must be more than 0")
+            chosen = frozenset(name for name in flags if flag(name, options.get(name, "0") or "1"))
         except ValueError as error:
             raise ValueError(f"{url}: {error}") from None
-        return cls(parts.hostname, parts.port, timeout, frozenset(options))
+        return cls(parts.hostname, parts.port, timeout, "timeout" in options, chosen)
 
 
 class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
@@ -76,6 +78,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         self._reads = 0
         self._tail = b""  # The end of what was written, which the loop's transport may still hold.
         self._released: Future[None] = Future()
+        self._vigil: asyncio.TimerHandle | None = None
 
     async def open(self) -> Self:
         """Connect. If this fails or is cancelled, nothing stays open."""
@@ -136,11 +139,8 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         try:
             link.setblocking(False)
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             link.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER)
-            for name, value in _KEEP_ALIVE.items():  # The default takes two hours to see a loss.
-                with contextlib.suppress(AttributeError, OSError):
-                    link.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+            liveness.enable(link)
             await self.loop.sock_connect(link, target)
         except BaseException:
             link.close()
@@ -166,8 +166,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         self.report_soon()
 
     def eof_received(self) -> None:
-        self.fail(ConnectionResetError(errno.ECONNRESET, "the server closed the connection"))
-        self._link.abort()
+        self.give_up(errno.ECONNRESET, "the server closed the connection")
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self.is_detached():
@@ -198,10 +197,22 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
 
     def transmit(self, data: bytes) -> None:
         """Write to the connection, unless it has just ended."""
-        if not (self._hung_up or self._link.is_closing()):
+        if data and not (self._hung_up or self._link.is_closing()):
             self._link.write(data)
             held = self._link.get_write_buffer_size()
             self._tail = (self._tail + data)[-held:] if held else b""
+            if not (self._vigil or self.is_detached() or self.loop.is_closed()):
+                self._vigil = self.loop.call_later(2, self._check_host)
+
+    def _check_host(self) -> None:
+        waiting = not self.is_detached() and self.unacknowledged()
+        self._vigil = self.loop.call_later(2, self._check_host) if waiting else None
+        if waiting and liveness.has_vanished(self._socket):
+            self.give_up(errno.ETIMEDOUT, "the host has stopped answering")
+
+    def give_up(self, code: int, reason: str) -> None:
+        self.fail(OSError(code, reason))
+        self._link.abort()
 
     def is_detached(self) -> bool:
         return isinstance(self._link, DetachedLink)
@@ -217,20 +228,23 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
             self._link.write(b"")
             self._full = self._link.get_write_buffer_size() > 0
 
-    def check_queue(self) -> None:
-        self.check()
+    def unacknowledged(self) -> int:
         waiting = self._link.get_write_buffer_size()
         if sys.platform == "linux" and not (self._hung_up or self._link.is_closing()):
             with contextlib.suppress(ImportError):
                 from ..._system import ioctl
 
-                waiting += ioctl.output_queue(self._socket.fileno())  # Not yet acknowledged.
-            if not self._receiving:
-                (poller := select.poll()).register(self._socket, select.POLLRDHUP)
-                if poller.poll(0):  # Read on to the end, which is now near.
-                    self._peer_hung_up = True
-                    self.set_receiving(True)
-        self.line.observe(waiting)
+                waiting += ioctl.output_queue(self._socket.fileno())
+        return waiting
+
+    def check_queue(self) -> None:
+        self.check()
+        if sys.platform == "linux" and not (self._receiving or self._link.is_closing()):
+            (poller := select.poll()).register(self._socket, select.POLLRDHUP)
+            if poller.poll(0):  # Read on to the end, which is now near.
+                self._peer_hung_up = True
+                self.set_receiving(True)
+        self.line.observe(self.unacknowledged())
 
     async def drain(self) -> None:
         await super().drain()

@@ -1,9 +1,10 @@
 """The Telnet framing under RFC 2217. Nothing here does I/O."""
 
+import re
 from typing import NamedTuple
 
 SE, SB, WILL, WONT, DO, DONT, IAC = 240, 250, 251, 252, 253, 254, 255
-BINARY, SUPPRESS_GO_AHEAD, COM_PORT = 0, 3, 44
+BINARY, SUPPRESS_GO_AHEAD, TIMING_MARK, COM_PORT = 0, 3, 6, 44
 
 LIMIT = 1024
 """The most bytes in one subnegotiation. RFC 2217's longest, a signature, is a line of text."""
@@ -90,21 +91,38 @@ class Decoder:
 
 
 class Options:
-    """Agrees to a binary stream with RFC 2217, and refuses everything else."""
+    """Agrees to a binary stream with RFC 2217 and refuses the rest, by RFC 1143's rules.
+
+    Each option has two directions, named by the verb with which we agree: WILL for ours, and DO.
+    """
 
     def __init__(self) -> None:
         wanted = BINARY, SUPPRESS_GO_AHEAD
         asked = [(WILL, COM_PORT), *((verb, option) for option in wanted for verb in (WILL, DO))]
         self.greeting = b"".join(negotiation(*each) for each in asked)
-        self._said = set(asked)
+        self._asked, self._on = set(asked), set[tuple[int, int]]()
+        self._after_cr = False
 
     def answer(self, heard: Negotiation) -> bytes:
-        """Return the reply. Nothing is said twice, so two ends cannot keep each other talking."""
-        if heard.verb in (WONT, DONT):
-            return b""
-        agreed = heard.option in (BINARY, SUPPRESS_GO_AHEAD, COM_PORT)
-        yes, no = (DO, DONT) if heard.verb == WILL else (WILL, WONT)
-        if (reply := (yes if agreed else no, heard.option)) in self._said:
-            return b""
-        self._said.add(reply)
-        return negotiation(*reply)
+        """Return the reply. Only a request for a change gets one, so there can be no loop."""
+        yes, no = (DO, DONT) if heard.verb in (WILL, WONT) else (WILL, WONT)
+        key, wanted = (yes, heard.option), heard.verb in (WILL, DO)
+        on = wanted and heard.option in (BINARY, SUPPRESS_GO_AHEAD, COM_PORT)
+        silent = key in self._asked or wanted == (key in self._on)
+        self._asked.discard(key)
+        self._on.add(key) if on else self._on.discard(key)
+        return b"" if silent else negotiation(yes if on else no, heard.option)
+
+    def encode(self, data: bytes) -> bytes:
+        return escape(re.sub(rb"\r(?!\n)", b"\r\0", data) if self._is_text(WILL) else data)
+
+    def decode(self, data: bytes) -> bytes:
+        if not self._is_text(DO):
+            return data
+        start, self._after_cr = self._after_cr and data[0] == 0, data.endswith(b"\r")
+        return data[start:].replace(b"\r\0", b"\r")
+
+    def _is_text(self, direction: int) -> bool:
+        """With BINARY refused, NUL follows a bare CR. A server that ignores a request is raw."""
+        answered = not self._asked & {(WILL, BINARY), (DO, BINARY)}
+        return answered and (direction, BINARY) not in self._on

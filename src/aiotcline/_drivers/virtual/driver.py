@@ -143,7 +143,7 @@ class VirtualDriver(ProxiedDriver):
             self.events.lost(OSError(errno.EIO, "the virtual line was unplugged"))
         if uart.lines_changed:
             uart.lines_changed = False
-            self.events.modem_changed()
+            self.events.modem_changed(self._lines())
         if self._draining and not uart.unsent:
             self._draining = False
             self.changed.wake()
@@ -276,8 +276,11 @@ class VirtualDriver(ProxiedDriver):
 
     def lines_now(self) -> ModemLines:
         with self._changing():
-            peer = self._uart.peer.lines
-            return ModemLines(cts=peer["rts"], dsr=peer["dtr"], cd=peer["dtr"], **self._uart.lines)
+            return self._lines()
+
+    def _lines(self) -> ModemLines:
+        peer = self._uart.peer.lines
+        return ModemLines(cts=peer["rts"], dsr=peer["dtr"], cd=peer["dtr"], **self._uart.lines)
 
     async def set_modem_lines(self, levels: Levels) -> None:
         self.set_lines_now(levels)

@@ -1,0 +1,96 @@
+"""The commands that wait for an RFC 2217 server's answer. Nothing here does I/O.
+
+Servers answer out of order, or not at all, and a shared port sends every client's answers to all.
+So an answer settles only a command that it agrees with. A *mark* follows each batch, and tells when
+the server has read that far. Only some time after that is a command refused, or left unanswered.
+"""
+
+import dataclasses
+import enum
+from collections import deque
+
+_IN_FLIGHT = 12  # ser2net has 256 bytes for answers, and drops the rest.
+
+Command = tuple[int, bytes]
+
+
+class Code(enum.IntEnum):
+    MARK = -1  # Not a command of RFC 2217.
+    BAUDRATE, DATASIZE, PARITY, STOPSIZE, CONTROL = 1, 2, 3, 4, 5
+    MODEM_STATE, MODEM_MASK, PURGE = 7, 11, 12
+    SUSPEND, RESUME = 8, 9  # We obey these but never send them: ser2net takes them for a setting.
+
+
+BREAK_ON, BREAK_OFF = (Code.CONTROL, b"\5"), (Code.CONTROL, b"\6")
+Outcome = enum.Enum("Outcome", ["TAKEN", "REFUSED", "UNANSWERED"])
+
+
+def topic(code: int, value: bytes) -> tuple[int, int]:
+    """SET-CONTROL is four commands, each with three values: flow control, break, DTR and RTS."""
+    return code, (max(value[0], 1) - 1) // 3 if code == Code.CONTROL and value else 0
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Request:
+    command: Command
+    needed: bool = False  # It is worth waiting the whole timeout for.
+    position: int = 0  # How many bytes of data were sent before it.
+    reached: float | None = None  # When the server was known to have it.
+    contradicted: bool = False
+    outcome: Outcome | None = None
+
+    def agrees_with(self, answer: bytes) -> bool:
+        code, value = self.command
+        if code not in range(Code.BAUDRATE, Code.CONTROL + 1) or self.command == BREAK_OFF:
+            return True  # ser2net 4.3 answers "break off" with "break on".
+        asked, slack = int.from_bytes(value), 0.03 * (code == Code.BAUDRATE)
+        said = answer, answer[: len(value)]  # sredird pads a rate with zeros.
+        return any(abs(int.from_bytes(each) - asked) <= slack * asked for each in said)
+
+
+class Requests:
+    """Those that have yet to be sent, and those in flight."""
+
+    def __init__(self) -> None:
+        self.unsent: deque[Request] = deque()
+        self.sent: list[Request] = []
+        self._ignored: set[tuple[int, int]] = set()  # The topics that the server does not answer.
+
+    def next_to_send(self) -> Request | None:
+        if not self.unsent or len(self.sent) >= _IN_FLIGHT:
+            return None
+        self.sent.append(request := self.unsent.popleft())
+        if not request.needed and topic(*request.command) in self._ignored:
+            self._settle(request, Outcome.UNANSWERED)
+        return request
+
+    def answered(self, code: int, value: bytes) -> None:
+        self._ignored.discard(about := topic(code, value))
+        for request in [each for each in self.sent if topic(*each.command) == about]:
+            if request.agrees_with(value):
+                return self._settle(request, Outcome.TAKEN)
+            request.contradicted = True
+        return None
+
+    def first_mark(self) -> Request | None:
+        return next((each for each in self.sent if each.command[0] == Code.MARK), None)
+
+    def reach(self, mark: Request, now: float) -> None:
+        for request in self.sent[: self.sent.index(mark)]:
+            request.reached = request.reached or now
+        self._settle(mark, Outcome.TAKEN)
+
+    def expire(self, now: float, grace: float, timeout: float) -> None:
+        for request in list(self.sent):
+            hopeless = request.contradicted or topic(*request.command) in self._ignored
+            wait = timeout if request.needed and not hopeless else min(grace, timeout)
+            if request.reached is not None and now > request.reached + wait:
+                if not request.contradicted:
+                    self._ignored.add(topic(*request.command))
+                self._settle(
+                    request, Outcome.REFUSED if request.contradicted else Outcome.UNANSWERED
+                )
+
+    def _settle(self, request: Request, outcome: Outcome) -> None:
+        request.outcome = outcome
+        self.sent.remove(request)
