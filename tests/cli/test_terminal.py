@@ -140,8 +140,10 @@ async def test_piped_input_is_sent_whole_and_the_reply_is_shown(pty):
 
 async def test_piped_input_to_a_port_that_is_lost_is_an_error(pty, tmp_path):
     (file := tmp_path / "input").write_bytes(b"AT")
+    (link := tmp_path / "link").symlink_to(pty.url)  # Another test may get this pty's name next.
     with file.open() as stdin:
-        process = start("terminal", pty.url, "--read", 2, stdin=stdin)
+        process = start("terminal", link, "--read", 2, stdin=stdin)
     await until(lambda: pty.received, 20)
+    link.unlink()
     pty.unplug()
     assert (await end(process))[0] == 6

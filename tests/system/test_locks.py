@@ -94,6 +94,8 @@ async def test_only_a_live_uucp_lock_of_another_process_refuses(pty, tmp_path, m
             with pytest.raises(aiotcline.PortBusyError, match=f"process {pid}.*{lock}"):
                 await aiotcline.open_port(link)
         await (await pty.open(exclusive=False)).close()
+        os.utime(lock, (0, 0))  # From before that process began.
+        await (await pty.open()).close()
     for stale in (b"%10d\n" % pid, b"%10d\n" % os.getpid(), b"", b"0\n", b"-1\n", b"\xff" * 4):
         lock.write_bytes(stale)
         await (await pty.open()).close()

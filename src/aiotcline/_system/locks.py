@@ -3,10 +3,12 @@
 import contextlib
 import errno
 import glob
+import math
 import os
 import re
 import sys
 import threading
+import time
 from collections.abc import Iterator
 
 from . import abi, sysfs
@@ -61,7 +63,11 @@ def _uucp_holder(path: str) -> tuple[int, str]:
         content = sysfs.read_bytes(lock)
         text = re.match(rb"\s*(\d{1,9})(\s|$)", content)
         pid = int(text[1]) if text else int.from_bytes(content, sys.byteorder) * (len(content) == 4)
-        if pid != os.getpid() and _is_alive(pid):
+        if (
+            pid != os.getpid()
+            and _is_alive(pid)
+            and _age(pid) > time.time() - os.path.getmtime(lock) - 2
+        ):
             return pid, lock
     return 0, ""
 
@@ -74,6 +80,15 @@ def _user(path: str) -> int:
             if os.readlink(link) == real and (found := int(link.split("/")[2])) != os.getpid():
                 break
     return found
+
+
+def _age(pid: int) -> float:
+    """A process that is younger than a lock file has only been given its writer's number."""
+    fields, up = (
+        sysfs.read(f"/proc/{pid}/stat").rpartition(")")[2].split(),
+        sysfs.read("/proc/uptime"),
+    )
+    return float(up.split()[0]) - int(fields[19]) / 100 if fields and up else math.inf
 
 
 def _is_alive(pid: int) -> bool:
