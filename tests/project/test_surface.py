@@ -7,6 +7,7 @@ import pytest
 
 import aiotcline
 import aiotcline.testing
+from aiotcline.compat import serialx
 
 CONTROL = """capabilities configure drain flush_queue get_modem_lines get_status resume_input
     resume_output send_break set_modem_lines suspend_input suspend_output wait_closed
@@ -36,7 +37,14 @@ SURFACE = {
     aiotcline.testing.Event: "data duration framing kind level side time",
     aiotcline.testing.Timeline: "sent_by write_vcd",
     aiotcline.testing.VirtualLine: "corrupt events plug stall unplug unstall url_a url_b",
+    serialx: """CR LF EIGHTBITS FIVEBITS SEVENBITS SIXBITS PARITY_EVEN PARITY_MARK PARITY_NONE
+        PARITY_ODD PARITY_SPACE STOPBITS_ONE STOPBITS_ONE_POINT_FIVE STOPBITS_TWO ModemPins Parity
+        PinState Serial SerialException SerialTimeoutException SerialTransport StopBits
+        create_serial_connection list_serial_ports open_serial_connection serial_for_url""",
 }
+SURFACE[serialx.SerialTransport] = (
+    f"{SURFACE[aiotcline.SerialTransport]} get_modem_pins set_modem_pins"
+)
 
 
 @pytest.mark.parametrize("owner", SURFACE, ids=lambda owner: owner.__name__)

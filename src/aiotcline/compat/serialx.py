@@ -1,0 +1,148 @@
+"""The part of serialx that its users use: `from aiotcline.compat import serialx`."""
+
+import asyncio
+import enum
+import os
+import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+from urllib.parse import quote, urlencode
+
+import serial
+from serial import CR, LF, Serial, SerialException
+
+import aiotcline
+
+__all__ = [
+    "CR", "EIGHTBITS", "FIVEBITS", "LF", "PARITY_EVEN", "PARITY_MARK", "PARITY_NONE", "PARITY_ODD",
+    "PARITY_SPACE", "SEVENBITS", "SIXBITS", "STOPBITS_ONE", "STOPBITS_ONE_POINT_FIVE",
+    "STOPBITS_TWO", "ModemPins", "Parity", "PinState", "Serial", "SerialException",
+    "SerialTimeoutException", "SerialTransport", "StopBits", "create_serial_connection",
+    "list_serial_ports", "open_serial_connection", "serial_for_url",
+]  # fmt: skip
+
+Parity = enum.StrEnum("Parity", {"NONE": "N", "ODD": "O", "EVEN": "E", "MARK": "M", "SPACE": "S"})
+StopBits = enum.Enum("StopBits", {"ONE": 1, "ONE_POINT_FIVE": 1.5, "TWO": 2}, type=float)
+Parity.__doc__ = StopBits.__doc__ = "Each member equals pyserial's constant."
+PARITY_NONE, PARITY_ODD, PARITY_EVEN, PARITY_MARK, PARITY_SPACE = Parity
+STOPBITS_ONE, STOPBITS_ONE_POINT_FIVE, STOPBITS_TWO = StopBits
+FIVEBITS, SIXBITS, SEVENBITS, EIGHTBITS = 5, 6, 7, 8
+SerialTimeoutException = TimeoutError
+
+_P = TypeVar("_P", bound=asyncio.BaseProtocol)
+_RENAMED = {"byte_size": "bytesize", "read_timeout": "timeout"}
+_ESPHOME = ("port_name", "mode", "key", "noise_psk", "password")
+
+
+class PinState(enum.Enum):
+    """The level of a modem pin."""
+
+    UNDEFINED, LOW, HIGH = None, 0, 1
+
+    def to_bool(self) -> bool | None:
+        """Return whether it is high, or None if it is undefined."""
+        return None if self.value is None else bool(self.value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModemPins:
+    """The modem pins. `car` is carrier detect, and `rng` the ring indicator."""
+
+    dtr: PinState = PinState.UNDEFINED
+    rts: PinState = PinState.UNDEFINED
+    cts: PinState = PinState.UNDEFINED
+    car: PinState = PinState.UNDEFINED
+    rng: PinState = PinState.UNDEFINED
+    dsr: PinState = PinState.UNDEFINED
+
+
+class SerialTransport(aiotcline.SerialTransport):
+    """aiotcline's transport, with serialx's `flush()` and modem pins."""
+
+    async def flush(self) -> None:  # type: ignore[override]
+        """Return when everything written has left the line, as `drain()` does."""
+        await self.drain()
+
+    async def get_modem_pins(self) -> ModemPins:
+        """Return the pins, all undefined on a port that has none."""
+        if self.capabilities.modem_lines is aiotcline.Support.UNSUPPORTED:
+            return ModemPins()
+        now = await self.get_modem_lines()
+        pins = {"dtr": now.dtr, "rts": now.rts, "cts": now.cts, "dsr": now.dsr}
+        return ModemPins(**{n: PinState(v) for n, v in dict(pins, car=now.cd, rng=now.ri).items()})
+
+    async def set_modem_pins(self, modem_pins: ModemPins | None = None, **pins: Any) -> None:
+        """Set `dtr` and `rts`, each a bool or a `PinState`. A port without pins ignores them."""
+        wanted = modem_pins or ModemPins(**pins)
+        dtr, rts = (PinState(pin).to_bool() for pin in (wanted.dtr, wanted.rts))
+        if self.capabilities.modem_lines is not aiotcline.Support.UNSUPPORTED:
+            await self.set_modem_lines(dtr=dtr, rts=rts)
+
+
+class _Starter(asyncio.Protocol):
+    """Gives the transport its class, then steps aside so that no layer is left in between."""
+
+    def __init__(self, protocol: asyncio.BaseProtocol) -> None:
+        self.protocol = protocol
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        transport.__class__ = SerialTransport
+        transport.set_protocol(self.protocol)
+        self.protocol.connection_made(transport)
+
+
+async def create_serial_connection(
+    loop: asyncio.AbstractEventLoop, protocol_factory: Callable[[], _P], url: Any,
+    baudrate: int, parity: Any = Parity.NONE, stopbits: Any = StopBits.ONE, xonxoff: bool = False,
+    rtscts: bool = False, exclusive: bool = True, **more: Any,
+) -> tuple[SerialTransport, _P]:  # fmt: skip
+    """Open a port for a protocol. Raises `TimeoutError` after `connect_timeout` seconds."""
+    more.update(baudrate=baudrate, parity=parity, stopbits=stopbits, exclusive=exclusive)
+    url, settings = _translate(url, xonxoff=xonxoff, rtscts=rtscts, **more)
+    async with asyncio.timeout(more.get("connect_timeout")):
+        opened: Any = await aiotcline.create_serial_connection(
+            loop, lambda: _Starter(protocol_factory()), url, **settings
+        )
+    return opened[0], opened[1].protocol
+
+
+async def open_serial_connection(*args: Any, **kwargs: Any) -> tuple[asyncio.StreamReader, Any]:
+    """Open a port as a reader and a `StreamWriter`, given `create_serial_connection`'s settings."""
+    loop, reader = asyncio.get_running_loop(), asyncio.StreamReader()
+    protocol = asyncio.StreamReaderProtocol(reader)
+    transport, _ = await create_serial_connection(loop, lambda: protocol, *args, **kwargs)
+    return reader, asyncio.StreamWriter(transport, protocol, reader, loop)
+
+
+def serial_for_url(url: Any, *args: Any, **kwargs: Any) -> serial.SerialBase:
+    """Open a blocking port of pyserial's, with `num_unread_bytes()` added."""
+    url, settings = _translate(url, blocking=True, **{"exclusive": True, **kwargs})
+    port = serial.serial_for_url(url, *args, **settings)
+    proxy = weakref.proxy(port)  # A cycle would keep a dropped port open, and locked.
+    vars(port)["num_unread_bytes"] = lambda: proxy.in_waiting
+    return port
+
+
+def list_serial_ports() -> list[aiotcline.PortInfo]:
+    """Return what `aiotcline.list_ports()` does. This call blocks."""
+    with ThreadPoolExecutor(1) as thread:  # The caller's thread may have a running loop.
+        return thread.submit(asyncio.run, aiotcline.list_ports()).result()
+
+
+def _translate(url: Any, blocking: bool = False, **given: Any) -> tuple[str, dict[str, Any]]:
+    """As in serialx, an option that is meant for another kind of port is dropped."""
+    settings = {_RENAMED.get(k, k): v for k, v in given.items() if v is not None}
+    options = {name: settings.pop(name) for name in _ESPHOME if name in settings}
+    timeout = settings.pop("connect_timeout", None)
+    name = os.fsdecode(url).removeprefix("device://")
+    name = "socket" + name[3:] if name.startswith("tcp://") else name
+    low_latency = settings.pop("low_latency", True)
+    settings |= {} if blocking or "://" in name else {"low_latency": low_latency}
+    options = options if name.startswith("esphome://") else {}
+    remote = name.startswith(("socket://", "rfc2217://", "esphome://")) and not blocking
+    if remote and (timeout or "timeout=" not in name):
+        options["timeout"] = max(timeout or 10, 3)  # Or the URL's default of 3 s would come first.
+    query = urlencode(options, quote_via=quote)  # In a key or a password, "+" is not a space.
+    return name + ("&" if "?" in name else "?") * bool(query) + query, settings

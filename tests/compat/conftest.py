@@ -1,0 +1,1 @@
+collect_ignore = ["users"]  # `make test-users` runs those, in an environment of their own.
