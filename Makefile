@@ -4,20 +4,28 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 EXTRAS = cli,pyserial-asyncio,testing,uvloop
 SECONDS ?= 600
+USERS_VENV ?= .venv-users
+USERS_PYTHON ?= $(shell sh scripts/find_python.sh 13)
 
 .PHONY: demo test test-quick test-slow lab soak lint docs bench bench-speed bench-wire bench-load
-.PHONY: bench-streams bench-chips pictures
+.PHONY: bench-streams bench-chips pictures test-users
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/quickstart.py $(PORT)
 
-test: test-quick test-slow lab
+test: test-quick test-slow test-users lab
 
 test-quick: $(VENV)/.dev
 	$(BIN)/python -X dev -m pytest -n 4 -m "not lab and not slow" $(ARGS)
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
+
+test-users:
+	@python="$(USERS_PYTHON)"; \
+	if [ -z "$$python" ]; then echo "test-users skipped: it needs Python 3.13 or later"; exit; fi; \
+	$(MAKE) --no-print-directory USERS_PYTHON="$$python" $(USERS_VENV)/.users && \
+	$(USERS_VENV)/bin/python -m pytest tests/compat/users $(ARGS)
 
 lab: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup tests/lab $(ARGS)
@@ -56,4 +64,10 @@ $(VENV)/.dev: $(VENV)/.package
 
 $(VENV)/.bench: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --group bench
+	touch $@
+
+$(USERS_VENV)/.users: pyproject.toml
+	"$(USERS_PYTHON)" -m venv $(USERS_VENV)
+	$(USERS_VENV)/bin/python -m pip install --quiet "pip>=25.1"
+	$(USERS_VENV)/bin/python -m pip install --quiet --editable . --group users
 	touch $@
