@@ -2,18 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-EXTRAS = cli,pyserial-asyncio,testing,uvloop
+EXTRAS = cli,esphome,pyserial-asyncio,testing,uvloop
 SECONDS ?= 600
 USERS_VENV ?= .venv-users
 USERS_PYTHON ?= $(shell sh scripts/find_python.sh 13)
 
 .PHONY: demo test test-quick test-slow lab soak lint docs bench bench-speed bench-wire bench-load
-.PHONY: bench-streams bench-chips pictures test-users
+.PHONY: bench-streams bench-chips pictures test-users test-esphome
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/quickstart.py $(PORT)
 
-test: test-quick test-slow test-users lab
+test: test-quick test-slow test-users test-esphome lab
 
 test-quick: $(VENV)/.dev
 	$(BIN)/python -X dev -m pytest -n 4 -m "not lab and not slow" $(ARGS)
@@ -26,6 +26,9 @@ test-users:
 	if [ -z "$$python" ]; then echo "test-users skipped: it needs Python 3.13 or later"; exit; fi; \
 	$(MAKE) --no-print-directory USERS_PYTHON="$$python" $(USERS_VENV)/.users && \
 	$(USERS_VENV)/bin/python -m pytest tests/compat/users $(ARGS)
+
+test-esphome: $(VENV)/.dev
+	$(BIN)/python -m tests.support.esphome $(ARGS)
 
 lab: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup tests/lab $(ARGS)

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import aiotcline
 
-from .._types.settings import seconds
+from .._types.settings import PortName, seconds
 from . import commands
 from .monitor import monitor
 from .send import send
@@ -42,7 +42,7 @@ _BY_KIND = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {printable(message)}\n")
+        self.exit(2, f"{self.prog}: {printable(PortName(message))}\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -142,7 +142,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
 
 
 def _add_port(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("port", help="a path or a URL")
+    parser.add_argument("port", type=PortName, help="a path or a URL")
     parser.add_argument("--timeout", type=_seconds, help="fail if not done within this long")
     add = parser.add_argument_group("line settings").add_argument
     add("-b", "--baudrate", help="such as 115200 or 9600,7E1")

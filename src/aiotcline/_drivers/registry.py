@@ -13,17 +13,19 @@ from .._system import locks
 from .._system.timers import wait_shielded
 from .._system.workers import Lane, completion
 from .._types.errors import LineError, PortClosedError, line_error
-from .._types.settings import Settings
+from .._types.settings import PortName, Settings
 from .common import pyserial_private
 from .common.interface import Driver
 from .common.serial_proxy import SerialProxy
 from .open_errors import explain, unwrap
+from .remote.esphome import EsphomeDriver
 from .remote.rfc2217 import Rfc2217Driver
 from .remote.tcp import TcpDriver
 from .threaded import driver as threaded
 from .virtual.driver import VirtualDriver
 
-_NATIVE = {"socket": TcpDriver, "rfc2217": Rfc2217Driver}
+_NATIVE: dict[str, type[TcpDriver | EsphomeDriver]]
+_NATIVE = {"socket": TcpDriver, "rfc2217": Rfc2217Driver, "esphome": EsphomeDriver}
 _CLEAN_UP = 0.25  # A cancelled open waits this long for its port to close, so a retry can have it.
 _HAS_TERMIOS = False
 if sys.platform != "win32":
@@ -90,7 +92,8 @@ async def _open_with_pyserial(
 
     def open_blocking() -> tuple[serial.SerialBase, Callable[[], Driver]]:
         try:
-            port: Any = serial.serial_for_url(name, do_not_open=True)
+            url = PortName(name).real if "://" in name else str(name)  # A handler may need its key.
+            port: Any = serial.serial_for_url(url, do_not_open=True)
             pyserial_private.store_settings(port, settings)
             with _respecting_locks(port):
                 if sys.platform != "win32" and direct and _is_plain(port):

@@ -39,6 +39,12 @@ def abort_now(transport: Any, link: socket.socket) -> None:
         finish(None)
 
 
+def abort_transport_of(loop: Any, link: socket.socket) -> None:
+    """Do the same for another library's transport, if the loop has stopped and lists it."""
+    if not loop.is_running() and (found := getattr(loop, "_transports", {}).get(link.fileno())):
+        abort_now(found, link)
+
+
 def share_the_loop(protocol: Any, must_yield: Callable[[], bool]) -> None:
     """Make `StreamWriter.drain()` let other tasks run, which it does not while there is room."""
     if isinstance(protocol, asyncio.StreamReaderProtocol):

@@ -31,6 +31,12 @@ _FRAMING = [  # As in 9600,8N1, and as in Windows's 9600,N,8,1.
         r"~*(?P<parity>[a-z]+)~*(?P<bytesize>[5-8])~*",
     )
 ]
+# All but the harmless options, since a secret may be misspelt or hold a bare "&".
+_SECRET = re.compile(
+    r"(?s)([?&;#](?!~)(?:(?:key|noise_psk|password)=)?).+?(?=&~|\Z)".replace(
+        "~", "(?:port_name|timeout|mode)="
+    )
+)
 
 _Flag = bool | int | str | enum.Enum | None
 _Number = float | str | enum.Enum
@@ -265,11 +271,27 @@ def expand(port: str, given: Mapping[str, object]) -> dict[str, object]:
     return {**given, **parts}
 
 
+class PortName(str):
+    """A name that is safe to show, with any key or password hidden. `real` is what was given."""
+
+    real: str
+
+    def __new__(cls, text: str) -> Self:
+        shown = real = getattr(text, "real", text)
+        if re.search(r"(?i)\besphome[\w-]*:/|[?&](key|noise_psk|password)=", real):
+            shown = _SECRET.sub(r"\1***", re.sub(r"://[^?]*@", "://***@", real))
+        (name := super().__new__(cls, shown)).real = real
+        return name
+
+    def __reduce__(self) -> tuple[Any, ...]:  # A pickled error must not hold the secret either.
+        return str, (str(self),)
+
+
 def port_name(url: object) -> str:
     if not isinstance(url := _plain(url), str | bytes | os.PathLike):
-        raise TypeError(f"the port must be a path or a URL, not {url!r}")
-    name = os.fsdecode(url).strip()
-    if not name or "\0" in name:
+        raise TypeError(f"the port must be a path or a URL, not {PortName(repr(url))}")
+    name = PortName(PortName(os.fsdecode(url)).real.strip())
+    if not name or "\0" in name.real:
         raise ValueError(f"the port must be a path or a URL, not {name!r}")
     return name
 
