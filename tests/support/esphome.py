@@ -150,10 +150,8 @@ def main(args):
     unshare = ["unshare", *["--map-root-user"] * bool(os.geteuid()), "--net", "--mount"]
     pytest = [sys.executable, "-m", "pytest", "-q", "tests/drivers/remote/test_esphome_device.py"]
     command = [*unshare, "sh", "-c", CONFINE, "sh", *pytest]
-    runs = [
-        subprocess.Popen([*command, "-k", loop, *args], env=env)
-        for loop in ("asyncio", "uvloop", "eager")[: 2 + (sys.version_info >= (3, 12))]
-    ]
+    halves = "uvloop", "not uvloop"  # The tests mostly wait, so two processes share them.
+    runs = [subprocess.Popen([*command, "-k", half, *args], env=env) for half in halves]
     return max([abs(run.wait()) for run in runs])
 
 

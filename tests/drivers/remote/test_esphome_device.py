@@ -84,7 +84,9 @@ async def test_a_key_works_encoded_or_not_and_is_never_shown(rig, caplog):
         assert isinstance(error, PermissionError)
         assert KEY[4:-1] not in repr([error, error.port, error.__cause__]) + caplog.text
     command = sys.executable, "-m", "aiotcline", "info", "--json", rig.url
-    assert b"port_name=p0&key=***" in subprocess.check_output(command, timeout=20)
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        await until(lambda: process.poll() is not None, 20)  # The relay needs this loop.
+        assert b"port_name=p0&key=***" in process.stdout.read()
 
 
 async def test_a_device_that_stands_still_is_given_under_a_second_of_output(rig):
@@ -142,3 +144,15 @@ async def test_output_that_outlives_its_loop_is_reported_and_the_port_freed(rig,
     await until(lambda: not thread.is_alive())
     assert ("bytes were not sent" in caplog.text) == bool(size)
     assert await rig.open()
+
+
+async def test_output_that_left_long_before_the_loop_ended_is_not_reported(rig, caplog):
+    async def leave_open():
+        ports.append(await aiotcline.open_port(rig.url, 115200))
+        await ports[0].write(b"gone")
+        await asyncio.sleep(0.5)
+
+    ports = []
+    (thread := threading.Thread(target=asyncio.run, args=[leave_open()])).start()
+    await until(lambda: not thread.is_alive())
+    assert rig.received == b"gone" and not caplog.text

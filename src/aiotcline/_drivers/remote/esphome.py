@@ -47,7 +47,9 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
         try:
             if given.keys() - {"", *_OPTIONS} or given.get("mode", "raw") != "raw":
                 raise ValueError(f"unknown option; known are {', '.join(_OPTIONS)}=raw")
-            if {"key", "noise_psk"} <= given.keys() or not re.fullmatch(r"([\w+/]{43}=)?", key):
+            if {"key", "noise_psk"} <= given.keys() or not re.fullmatch(
+                r"([A-Za-z0-9+/]{43}=)?", key
+            ):
                 raise ValueError("expected one key or noise_psk, of 32 bytes in base64")
             url, timeout = urlsplit(name), given.get("timeout", 10)
             if not url.hostname or url.username:
@@ -215,6 +217,8 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
         self._call("set_modem_pins", line_states=self._states(levels))
 
     def work_without_loop(self) -> None:
+        if not (self._probe or self.failure or self.line.wire_time()):
+            self.line.mark_drained()
         self._lose("its event loop has ended")  # aioesphomeapi can do nothing without it.
         self.check()
 
