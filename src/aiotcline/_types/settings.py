@@ -31,12 +31,8 @@ _FRAMING = [  # As in 9600,8N1, and as in Windows's 9600,N,8,1.
         r"~*(?P<parity>[a-z]+)~*(?P<bytesize>[5-8])~*",
     )
 ]
-# All but the harmless options, since a secret may be misspelt or hold a bare "&".
-_SECRET = re.compile(
-    r"(?s)([?&;#](?!~)(?:(?:key|noise_psk|password)=)?).+?(?=&~|\Z)".replace(
-        "~", "(?:port_name|timeout|mode)="
-    )
-)
+_SHOWN = "(?:port_name|timeout|mode)="  # Any other may be a misspelt secret, or the rest of one.
+_SECRET = re.compile(rf"(?s)([?&;#](?!{_SHOWN})(?:key=|noise_psk=|password=)?).+?(?=&{_SHOWN}|\Z)")
 
 _Flag = bool | int | str | enum.Enum | None
 _Number = float | str | enum.Enum

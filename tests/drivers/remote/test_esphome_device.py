@@ -142,6 +142,7 @@ async def test_output_that_outlives_its_loop_is_reported_and_the_port_freed(rig,
     ports, kind = [], type(asyncio.get_running_loop())
     (thread := threading.Thread(target=run)).start()
     await until(lambda: not thread.is_alive())
+    ports[0].transport.close()  # Only to spare the ResourceWarning.
     assert ("bytes were not sent" in caplog.text) == bool(size)
     assert await rig.open()
 
@@ -155,4 +156,5 @@ async def test_output_that_left_long_before_the_loop_ended_is_not_reported(rig, 
     ports = []
     (thread := threading.Thread(target=asyncio.run, args=[leave_open()])).start()
     await until(lambda: not thread.is_alive())
+    ports[0].transport.close()  # Only to spare the ResourceWarning.
     assert rig.received == b"gone" and not caplog.text

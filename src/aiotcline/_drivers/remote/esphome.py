@@ -23,6 +23,7 @@ from ..common.serial_proxy import ProxiedDriver
 from .tcp import TcpDriver
 
 _OPTIONS = ("port_name", "key", "noise_psk", "password", "timeout", "mode")
+_KEY = re.compile("[A-Za-z0-9+/]{43}=")
 _PINS = {"rts": 1, "dtr": 2}
 _REFUSALS = dict.fromkeys(("NOT_SUPPORTED", "INVALID_ARGUMENT"), errors.UnsupportedError)
 _PING, _PATIENCE = 4, 25  # aioesphomeapi gives up after at most 6.5 of its ping intervals.
@@ -47,9 +48,7 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
         try:
             if given.keys() - {"", *_OPTIONS} or given.get("mode", "raw") != "raw":
                 raise ValueError(f"unknown option; known are {', '.join(_OPTIONS)}=raw")
-            if {"key", "noise_psk"} <= given.keys() or not re.fullmatch(
-                r"([A-Za-z0-9+/]{43}=)?", key
-            ):
+            if {"key", "noise_psk"} <= given.keys() or (key and not _KEY.fullmatch(key)):
                 raise ValueError("expected one key or noise_psk, of 32 bytes in base64")
             url, timeout = urlsplit(name), given.get("timeout", 10)
             if not url.hostname or url.username:
@@ -62,10 +61,8 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
         except ImportError as error:
             hint = "this needs the esphome extra: pip install 'aiotcline[esphome]'"
             raise errors.line_error(errors.UnsupportedError, name, hint, error) from error
-        extras = {"noise_psk": key, "keepalive": _PING, "provide_time": False}
-        self._client = client = self._api.APIClient(
-            url.hostname, 0, given.get("password"), **extras
-        )
+        extras = {"password": given.get("password"), "keepalive": _PING, "provide_time": False}
+        self._client = client = self._api.APIClient(url.hostname, 0, noise_psk=key, **extras)
         client.set_debug(False)  # It would log the password.
         self._socket = await tcp._connect()
         self.open_proxy()
@@ -98,9 +95,8 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
             raise errors.open_error(self.name, errors.describe(missing), missing)
         self._index, self._pins = matches[0], ports[matches[0]].configured_line_states
         lacks = ["send_break", "xonxoff", "rtscts", "rs485", *["modem_lines"] * (not self._pins)]
-        facts: dict[str, Any] = dict.fromkeys(lacks, Support.UNSUPPORTED) | {
-            "drain": Support.DRIVER
-        }
+        facts: dict[str, Any] = dict.fromkeys(lacks, Support.UNSUPPORTED)
+        facts["drain"] = Support.DRIVER
         self.capabilities = replace(IN_SOFTWARE, driver="esphome", paced=True, **facts)
         self.line.set_profile(Profile.by_clock(settings.char_time, paced=True))
         if absent := [n for n in settings.needing_lines if not self._pins & _PINS.get(n, 0)]:
@@ -148,8 +144,9 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
     def _confirm(self) -> None:
         def answered(probe: asyncio.Task[str]) -> None:
             if not probe.cancelled():
-                self.fail(error) if (error := probe.exception()) else None
                 self._taken = written
+                if error := probe.exception():
+                    self.fail(error)
             self._probe = None
             self._confirm()
             self.report_soon()
@@ -178,16 +175,13 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
             self.fail(OSError(errno.ENOBUFS, "16 MiB of input was left unread"))
 
     async def discard_input(self) -> None:
-        await self._ask("get_modem_pins")  # Input that was on its way comes before the answer.
+        await self._ask("subscribe_await_response")  # Input on its way comes before any answer.
         self.read_now()
 
     def _framing(self, new: Settings) -> dict[str, Any]:
         lacks = [n for n in ("xonxoff", "rtscts", "dsrdtr", "detect_break") if getattr(new, n)]
-        if (
-            lacks := lacks
-            + ["parity"] * (new.parity in "MS")
-            + ["stopbits"] * (new.stopbits == 1.5)
-        ):
+        lacks += ["parity"] * (new.parity in "MS") + ["stopbits"] * (new.stopbits == 1.5)
+        if lacks:
             raise errors.refused(self.name, new, lacks)
         sizes = {"stop_bits": int(new.stopbits), "data_size": new.bytesize}
         return {"baudrate": new.baudrate, "parity": "NEO".index(new.parity), **sizes}
