@@ -46,7 +46,8 @@ def holder(path: str) -> str:
 
 def _flock_holder(path: str) -> int:
     """Return the process with an flock, -1 if it cannot be named, or 0 if none is listed."""
-    assert sys.platform != "win32"
+    if sys.platform != "linux":
+        return 0
     node = os.stat(path)
     with contextlib.suppress(OSError), open("/proc/locks") as file:
         where = f"{os.major(node.st_dev):02x}:{os.minor(node.st_dev):02x}:{node.st_ino}"

@@ -140,7 +140,8 @@ def _translate(url: Any, blocking: bool = False, **given: Any) -> tuple[str, dic
     name = "socket" + name[3:] if name.startswith("tcp://") else name
     low_latency = settings.pop("low_latency", True)
     settings |= {} if blocking or "://" in name else {"low_latency": low_latency}
-    options = options if name.startswith("esphome://") else {}
+    options = options if (proxy := name.startswith("esphome://")) else {}
+    settings |= {"xonxoff": False} if proxy else {}  # serialx ignores it there, and bellows asks.
     remote = name.startswith(("socket://", "rfc2217://", "esphome://")) and not blocking
     if remote and (timeout or "timeout=" not in name):
         options["timeout"] = max(timeout or 10, 3)  # Or the URL's default of 3 s would come first.

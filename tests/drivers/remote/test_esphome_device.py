@@ -61,6 +61,12 @@ async def test_a_second_client_finds_the_port_busy_until_it_is_closed(rig):
     await rig.expect(b"mine")
 
 
+async def test_the_protocol_mode_is_refused_by_a_proxy_that_has_none(rig):
+    assert isinstance(
+        await failure(aiotcline.open_port(f"{rig.url}&mode=protocol")), UnsupportedError
+    )
+
+
 async def test_an_unknown_port_lists_the_known(rig):
     error = await failure(aiotcline.open_port(rig.url + "x"))
     assert isinstance(error, FileNotFoundError) and "'p0', 'no pins'" in str(error)

@@ -85,6 +85,16 @@ async def test_answers_may_be_late_reordered_padded_and_mixed_with_anothers(serv
     await server.expect(b"a\rb")
 
 
+async def test_a_slow_answer_is_awaited_though_the_open_did_without(server):
+    def command(code, value):
+        loop.call_later(0.6 * (code == 5), server.answer, code, value)
+
+    loop, server.command = asyncio.get_running_loop(), command
+    port = await server.open()
+    await port.set_modem_lines(dtr=False)
+    assert not port.transport.serial.dtr
+
+
 async def test_a_refusal_raises_and_the_rest_is_put_back(server):
     server.command = lambda code, value: server.answer(code, b"\1" if code == 3 else value)
     server.url += "?ign_set_control"

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import os
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -68,8 +67,8 @@ def settings_of(port: SerialBase, base: Settings) -> Settings:
     return dataclasses.replace(base, **held)
 
 
-def open_bare(port: Any) -> None:
-    """Open a POSIX `Serial` with one descriptor. Its four pipes are made on first use."""
+def open_bare(port: Any, fd: int) -> None:
+    """Give a POSIX `Serial` its one descriptor. Its four pipes are made on first use."""
 
     def with_pipes(name: str, *args: object, **keywords: object) -> object:
         if port.is_open and port.pipe_abort_read_r is None:
@@ -77,9 +76,7 @@ def open_bare(port: Any) -> None:
                 vars(port).update(zip((f"{pipe}_r", f"{pipe}_w"), os.pipe(), strict=True))
         return getattr(type(port), name)(port, *args, **keywords)
 
-    assert sys.platform != "win32"
-    port.fd = os.open(port.portstr, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
-    port.is_open = True
+    port.fd, port.is_open = fd, True
     vars(port).update(dict.fromkeys(_PIPES))
     vars(port).update({name: functools.partial(with_pipes, name) for name in _STEPS["use_pipes"]})
     replace_steps(port, close=lambda: close(port))

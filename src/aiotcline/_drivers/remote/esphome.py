@@ -46,8 +46,9 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
         given = {k: unquote(v) for k, _, v in (each.partition("=") for each in query.split("&"))}
         key = (given.get("key") or given.get("noise_psk", "")).replace(" ", "+")
         try:
-            if given.keys() - {"", *_OPTIONS} or given.get("mode", "raw") != "raw":
-                raise ValueError(f"unknown option; known are {', '.join(_OPTIONS)}=raw")
+            self._mode = given.get("mode", "raw").upper()
+            if given.keys() - {"", *_OPTIONS} or self._mode not in ("RAW", "PROTOCOL"):
+                raise ValueError(f"unknown option; known are {', '.join(_OPTIONS)}=raw|protocol")
             if {"key", "noise_psk"} <= given.keys() or (key and not _KEY.fullmatch(key)):
                 raise ValueError("expected one key or noise_psk, of 32 bytes in base64")
             url, timeout = urlsplit(name), given.get("timeout", 10)
@@ -103,6 +104,10 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
             raise errors.refused(self.name, settings, absent)
         client.subscribe_serial_proxy_data(lambda message: self.feed(message.data))
         await self._ask("subscribe_await_response")
+        if client.api_version >= self._api.APIVersion(1, 17):  # An earlier client may have set one.
+            await self._ask("set_mode_await_response", mode=self._api.SerialProxyMode[self._mode])
+        elif self._mode != "RAW":
+            raise self.unsupported("use mode=protocol before API version 1.17")
         await self.configure(settings)
         lines = {n: on for n, on in settings.initial_lines.items() if self._pins & _PINS[n]}
         await self.set_modem_lines(lines)

@@ -82,8 +82,9 @@ class Requests:
 
     def expire(self, now: float, grace: float, timeout: float) -> None:
         for request in list(self.sent):
-            hopeless = request.contradicted or topic(*request.command) in self._ignored
-            wait = timeout if request.needed and not hopeless else min(grace, timeout)
+            # An answer that disagrees may have been another client's, so ours gets some more time.
+            patience = grace + 1 if request.contradicted else timeout
+            wait = min(patience if request.needed else grace, timeout)
             if request.reached is not None and now > request.reached + wait:
                 if not request.contradicted:
                     self._ignored.add(topic(*request.command))

@@ -88,14 +88,11 @@ class Rfc2217Driver(Session):
         if isinstance(values, Settings) and values.xonxoff and values.rtscts:
             raise refused(self.name, values, ["xonxoff", "rtscts"])  # They share one setting.
         batch = self.send(*commands.values(), needed=not self._lenient)
-        failed = {
-            name: outcome
-            for (name, (code, _)), outcome in zip(
-                commands.items(), await self.outcomes(batch), strict=True
-            )
-            if outcome is not Outcome.TAKEN
-            and not (self._lenient and (outcome is Outcome.UNANSWERED or code == Code.CONTROL))
-        }
+        failed = dict(zip(commands, await self.outcomes(batch), strict=True))
+        for name, outcome in list(failed.items()):
+            excused = outcome is Outcome.UNANSWERED or name in ("dtr", "rts", "send_break")
+            if outcome is Outcome.TAKEN or (self._lenient and excused):
+                del failed[name]
         if Outcome.REFUSED in failed.values():
             raise refused(self.name, values, failed)
         if failed:

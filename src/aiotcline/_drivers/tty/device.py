@@ -200,7 +200,8 @@ class PtyDevice(Device):
 
 def open_device(name: str, port: Serial, settings: Settings) -> tuple[Device, Settings]:
     """Open and set up a terminal, or leave it closed. This blocks."""
-    pyserial_private.open_bare(port)
+    fd = os.open(str(port.portstr), os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
+    pyserial_private.open_bare(port, fd)
     device = None
     try:
         _check_terminal(port.fileno())
