@@ -135,6 +135,8 @@ async def test_a_silent_device_is_lost_within_30_s_whether_idle_or_written_to(ri
     assert watch.elapsed < 30
 
 
+# uvloop frees the socket as it closes, but warns: its transport is out of our reach.
+@pytest.mark.filterwarnings("ignore:unclosed resource <TCPTransport:ResourceWarning")
 @pytest.mark.parametrize("size", [0, 5000])
 async def test_output_that_outlives_its_loop_is_reported_and_the_port_freed(rig, caplog, size):
     async def leave_open():
