@@ -40,9 +40,11 @@ def abort_now(transport: Any, link: socket.socket) -> None:
 
 
 def abort_transport_of(loop: Any, link: socket.socket) -> None:
-    """Do the same for another library's transport, if the loop has stopped and lists it."""
+    """Do the same for another library's transport, if the loop has stopped."""
     if not loop.is_running() and (found := getattr(loop, "_transports", {}).get(link.fileno())):
         abort_now(found, link)
+    elif not loop.is_running() and getattr(link, "_io_refs", False):
+        link.detach()  # uvloop holds it, and closes the descriptor as it ends.
 
 
 def share_the_loop(protocol: Any, must_yield: Callable[[], bool]) -> None:
