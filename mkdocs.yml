@@ -10,6 +10,7 @@ nav:
   - line.md
   - adapters.md
   - remote.md
+  - esphome.md
   - migrating.md
   - testing.md
   - command.md
