@@ -65,7 +65,9 @@ class Silences:
     def time_of(self, position: int) -> float:
         """Return when a byte arrived, going back from the end of its chunk."""
         end, time, _ = self._chunks[at := self._chunk_at(position)]
-        return max(self._chunks[at - 1][1], time - (end - position - 1) * self._char_time())
+        time = max(self._chunks[at - 1][1], time - (end - position - 1) * self._char_time())
+        skew = self._driver.loop.time() - self._now()  # On Windows the two start differently.
+        return time + skew * (abs(skew) > 0.1)
 
     def stop(self) -> None:
         self._stopped = True

@@ -9,11 +9,13 @@ Clock = Callable[[], float]
 
 
 def clock_of(loop: asyncio.AbstractEventLoop) -> Clock:
-    """Return the loop's clock, which tests may fast-forward.
+    """Return the loop's clock if a test controls it, and else the finest that there is.
 
-    uvloop's is the monotonic clock rounded down to a millisecond, which would cut waits short.
+    uvloop's counts milliseconds, and before Python 3.13 Windows's ticks every 15.6 ms. Either
+    would cut waits short.
     """
-    return loop.time if isinstance(loop, asyncio.BaseEventLoop) else time.monotonic
+    stock = getattr(loop.time, "__func__", None) is asyncio.BaseEventLoop.time
+    return loop.time if isinstance(loop, asyncio.BaseEventLoop) and not stock else time.perf_counter
 
 
 async def sleep(delay: float) -> None:
@@ -26,15 +28,15 @@ async def sleep(delay: float) -> None:
 
 async def wait_shielded(future: asyncio.Future[Any], timeout: float | None = None) -> bool:
     """Wait for clean-up that cancellation must not skip. Return whether any was swallowed."""
-    loop = future.get_loop()
-    deadline = None if timeout is None else loop.time() + timeout
+    now = clock_of(future.get_loop())
+    deadline = None if timeout is None else now() + timeout
     cancelled = False
     while True:
         try:
-            await asyncio.wait([future], timeout=deadline and max(0, deadline - loop.time()))
+            await asyncio.wait([future], timeout=deadline and max(1e-6, deadline - now()))
         except asyncio.CancelledError:
             cancelled = True
-        else:
+        if future.done() or (deadline is not None and now() >= deadline):
             return cancelled
 
 

@@ -24,7 +24,10 @@ _LINGER = 0.05  # A thread is cheap to start, so an idle one stays only for a bu
 _FEW = 16
 _STUCK = 0.01
 _LONG = 0.1  # A thread that has been in one call for this long no longer counts among the few.
-_SPIN = 0.0015  # A sleep can overshoot by this much.
+_SPIN, _TICK = (
+    0.0015,
+    0.02,
+)  # A sleep can overshoot by the first, and on Windows a wait by the second.
 
 
 class _Pool:
@@ -258,10 +261,10 @@ def hold(duration: float, stop: threading.Event) -> None:
     """Keep a worker for `duration` seconds and hardly any longer, or until `stop` is set."""
     deadline = time.perf_counter() + duration
     while (left := deadline - time.perf_counter()) > 0 and not stop.is_set():
-        if left > _SPIN:
-            stop.wait(min(left - _SPIN, 3600))
+        if left > _TICK:
+            stop.wait(min(left - _TICK, 3600))
         else:
-            time.sleep(0)
+            time.sleep(max(0, left - _SPIN))
 
 
 def timed_break(
