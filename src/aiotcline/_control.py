@@ -121,6 +121,7 @@ class LineControl:
                 connection.sender.discard()
             if queue != "output" and not connection.life.state.stopped:
                 await connection.flush_input(quiet)
+            await connection.driver.settled()
 
     async def get_modem_lines(self) -> ModemLines:
         """Return the modem lines. Raises `UnsupportedError` if the port has none."""

@@ -71,7 +71,22 @@ async def chunks_of(source: int | bytes, end: bytes = b"") -> AsyncIterator[byte
 @contextlib.contextmanager
 def raw_keyboard() -> Iterator[bool]:
     """If standard input is a terminal, pass every key through meanwhile, and yield True."""
-    if sys.platform == "win32" or not os.isatty(0):
+    if sys.platform == "win32":
+        import ctypes
+
+        kernel = ctypes.windll.kernel32
+        with contextlib.ExitStack() as stack:
+            # Keys come as a terminal's sequences, the screen obeys those, and both are UTF-8.
+            for stream, kept, added, way in ((-11, -1, 0x5, "Output"), (-10, 0, 0x200, "")):
+                handle, mode = kernel.GetStdHandle(stream), ctypes.c_ulong()
+                if console := bool(kernel.GetConsoleMode(handle, ctypes.byref(mode))):
+                    set_page = getattr(kernel, f"SetConsole{way}CP")
+                    stack.callback(set_page, getattr(kernel, f"GetConsole{way}CP")())
+                    stack.callback(kernel.SetConsoleMode, handle, mode.value)
+                    set_page(65001)
+                    kernel.SetConsoleMode(handle, mode.value & kept | added)
+            yield console
+    elif not os.isatty(0):
         yield False
     else:
         import termios

@@ -33,6 +33,8 @@ if sys.platform != "win32":
         from .tty import device, kinds
 
         _HAS_TERMIOS = True
+else:
+    from .threaded import com
 
 
 async def open_driver(loop: asyncio.AbstractEventLoop, name: str, settings: Settings) -> Driver:
@@ -62,6 +64,8 @@ def adopt(loop: asyncio.AbstractEventLoop, port: serial.SerialBase, base: Settin
         if sys.platform != "win32" and _can_watch(loop) and _is_plain(port):
             opened = device.device_of(port, on_loop=True)
             return kinds.DRIVERS[opened.family.kind](loop, name, settings, opened)
+        if sys.platform == "win32" and _is_plain(port):
+            return com.ComDriver(loop, name, settings, port)
         return threaded.ThreadedDriver(loop, name, settings, port)
     except OSError as error:
         raise explain(name, error) from error
@@ -99,7 +103,11 @@ async def _open_with_pyserial(
                 if sys.platform != "win32" and direct and _is_plain(port):
                     tty, used = device.open_device(name, port, settings)
                     return port, lambda: kinds.DRIVERS[tty.family.kind](loop, name, used, tty)
-                threaded.open_port(name, port, settings)
+                threaded.check_settings(name, port, settings)
+                if sys.platform == "win32" and _is_plain(port):
+                    used = com.open_port(name, port, settings)
+                    return port, lambda: com.ComDriver(loop, name, used, port)
+                threaded.open_port(port, settings)
         except LineError:
             raise
         except (OSError, ValueError) as error:

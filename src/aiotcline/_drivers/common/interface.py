@@ -109,6 +109,9 @@ class Driver(abc.ABC):
         """Drop the bytes already taken. Return how many may be lost."""
         return 0
 
+    async def settled(self) -> None:
+        """Wait for what a plain method had to leave to a worker."""
+
     def hold_output(self, on: bool) -> None:
         """Stop or restart the bytes already taken."""
 

@@ -94,6 +94,16 @@ def close(port: Any) -> None:
         vars(port).update(dict.fromkeys([*_PIPES, "fd"]), is_open=False)
 
 
+def open_handle(port: Any, handle: int, reads: object, writes: object, timeouts: object) -> None:
+    """Give a Windows `Serial` its handle, and the structures that its own `open` would make."""
+    store(port, port_handle=handle, overlapped_read=reads, overlapped_write=writes)
+    port._orgTimeouts, port.is_open = timeouts, True
+
+
+def handle_of(port: Any) -> int:
+    return int(port._port_handle)
+
+
 def apply_rs485_mode(port: Any) -> None:
     if port.rs485_mode is not None:
         port._set_rs485_mode(port.rs485_mode)

@@ -1,4 +1,4 @@
-"""The driver for COM ports, `loop://`, `spy://` and third-party URL handlers."""
+"""The driver for `loop://`, `spy://` and third-party URL handlers."""
 
 import asyncio
 import contextlib
@@ -35,13 +35,16 @@ _CHUNK = 4096
 _PATIENCE = 0.25  # A blocked call looks up this often, in case it cannot be cancelled.
 
 
-def open_port(name: str, port: Any, settings: Settings) -> None:
-    """Open a port, on a worker."""
+def check_settings(name: str, port: Any, settings: Settings) -> None:
     asked = ["detect_break"] * settings.detect_break
     if asked := asked + ["hangup_on_close"] * (settings.hangup_on_close is False):
         raise refused(name, settings, asked)
     if settings.exclusive == "enforced" and os.name == "posix" and isinstance(port, Serial):
         raise refused(name, settings, ["exclusive"])
+
+
+def open_port(port: Any, settings: Settings) -> None:
+    """Open a port, on a worker."""
     pyserial_private.store(port, timeout=_PATIENCE, **settings.initial_lines)
     with pyserial_private.skipping(port, *["first_reset"] * (not settings.flush_on_open)):
         _blocking(port.open)
@@ -70,6 +73,7 @@ class ThreadedDriver(BufferedDriver):
     """One thread waits in `read`. Writes and line control borrow others as they need them."""
 
     modem_poll, chunk = 0.01, _CHUNK
+    timeout: float | None = _PATIENCE
 
     def __init__(
         self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings, port: SerialBase
@@ -82,6 +86,7 @@ class ThreadedDriver(BufferedDriver):
         self._reader = Lane()  # It never ends, so it must not take a place in the user's executor.
         self._wire, self._control = self.new_lane(), self.new_lane()
         self._may_read, self._closed = threading.Event(), threading.Event()
+        self._interrupted = threading.Event()  # Ends the read that is waiting.
         self._in_flight = self._last_seen = self._purges = 0
         self._dropped = threading.Event()  # Ends the write that is in flight.
         self._unflushed = False  # A close with no loop has skipped the last drain.
@@ -111,15 +116,17 @@ class ThreadedDriver(BufferedDriver):
             pyserial_private.replace_steps(self.serial, modem=lambda: None)
         pyserial_private.store(self.serial, write_timeout=None)
         self._may_read.set()
-        if self._port.timeout != _PATIENCE:
-            pyserial_private.store(self.serial, timeout=_PATIENCE)
+        if self._port.timeout != self.timeout or self.timeout is None:
+            pyserial_private.store(self.serial, timeout=self.timeout, inter_byte_timeout=None)
             self._reader.submit(lambda: pyserial_private.own_step(self.serial, "configure"))
         self._reader.submit(self._read)
 
     def _serial_configured(self) -> None:
         """Pass on a change of the line. The timeouts belong to our own reads and writes."""
         port = self.serial
-        pyserial_private.store(port, timeout=_PATIENCE, write_timeout=None, inter_byte_timeout=None)
+        pyserial_private.store(
+            port, timeout=self.timeout, write_timeout=None, inter_byte_timeout=None
+        )
         wanted = pyserial_private.settings_of(port, self.settings), port.rs485_mode
         if wanted != self._applied:
             self._applied = wanted
@@ -134,7 +141,7 @@ class ThreadedDriver(BufferedDriver):
                 self._may_read.clear()
                 post(self.loop, self.feed, data)
             else:
-                _blocking(lambda: self._port.in_waiting)  # This fails if the port has gone.
+                _blocking(self._in_waiting)  # This fails if the port has gone.
         except Exception as error:
             if not self._closed.is_set():
                 post(self.loop, self.fail, error)
@@ -176,19 +183,28 @@ class ThreadedDriver(BufferedDriver):
         job.add_done_callback(lambda _: self._wrote(job.exception()))
 
     def _write_all(self, data: bytes) -> None:
-        fd, rest, dropped = getattr(self._port, "fd", None), data, self._dropped
+        rest, dropped = data, self._dropped
         while rest and not dropped.is_set():
-            # pyserial spins if there is no room.
-            if (fd is None or select.select([], [fd], [], _PATIENCE)[1]) and not dropped.is_set():
-                count = self._port.write(rest)
-                rest = b"" if count is None else rest[count:]
-                if count == 0:
-                    dropped.wait(0.01)
+            if not (count := self._write_some(rest)):
+                dropped.wait(0.01)
+            rest = rest[count:]
         most, backoff = max(len(data), FRAME), Backoff(time.monotonic)
         # A write may return once the system has queued it, so wait for that queue too.
         while self.capabilities.paced and (excess := self._out_waiting() - most) > 0:
             if dropped.wait(backoff.delay(excess)):
                 break
+
+    def _write_some(self, data: bytes) -> int:
+        fd = getattr(self._port, "fd", None)  # pyserial spins if there is no room.
+        if (fd is None or select.select([], [fd], [], _PATIENCE)[1]) and not self._dropped.is_set():
+            return len(data) if (count := self._port.write(data)) is None else int(count)
+        return 0
+
+    def _cancel_read(self) -> None:
+        self._port.cancel_read()  # Not every port has it.
+
+    def _in_waiting(self) -> int:
+        return int(self._port.in_waiting)
 
     def _out_waiting(self) -> int:
         self._last_seen = int(getattr(self._port, "out_waiting", 0))
@@ -276,6 +292,10 @@ class ThreadedDriver(BufferedDriver):
         self._purges -= 1
         self.report_soon()
 
+    async def settled(self) -> None:
+        while self._purges and not self.failure:
+            await self.changed.wait()
+
     def _own(self, step: str) -> None:
         _blocking(lambda: pyserial_private.own_step(self.serial, step))
 
@@ -289,26 +309,28 @@ class ThreadedDriver(BufferedDriver):
             await self.changed.wait()  # What a flush was too late to stop is about to be input.
         if not self.settings.echo:
             # The reader may have bytes in hand, which must reach the sink while it discards.
+            self._interrupted.set()
+            self._control.submit(self._cancel_read)
             job = self._reader.submit(lambda: self._own("reset_input"))
-            self._control.submit(lambda: self._port.cancel_read())  # Not every port has it.
+            self._reader.submit(self._interrupted.clear, must_run=True)
             await finish(job)
             await asyncio.sleep(0)  # What it posted may still be in the loop's queue.
 
-    async def configure(self, settings: Settings) -> None:
-        def change() -> None:
-            old = {name: getattr(self._port, name) for name in LINE_SETTINGS}
-            for name in (name for name in old if old[name] != getattr(settings, name)):
-                try:
-                    setattr(self._port, name, getattr(settings, name))
-                except Exception as error:
-                    pyserial_private.store(self.serial, **old)
-                    with contextlib.suppress(Exception):
-                        self._port.baudrate = old["baudrate"]  # Setting one applies them all.
-                    raise refused(self.name, settings, [name]) from error
+    def _change(self, settings: Settings) -> None:
+        old = {name: getattr(self._port, name) for name in LINE_SETTINGS}
+        for name in (name for name in old if old[name] != getattr(settings, name)):
+            try:
+                setattr(self._port, name, getattr(settings, name))
+            except Exception as error:
+                pyserial_private.store(self.serial, **old)
+                with contextlib.suppress(Exception):
+                    self._port.baudrate = old["baudrate"]  # Setting one applies them all.
+                raise refused(self.name, settings, [name]) from error
 
+    async def configure(self, settings: Settings) -> None:
         self._follow_settings()
         try:
-            await finish(self._control.submit(change), threading.Event())
+            await finish(self._control.submit(lambda: self._change(settings)), threading.Event())
         finally:
             self._follow_settings()
 
@@ -330,7 +352,7 @@ class ThreadedDriver(BufferedDriver):
         await self._call(change)
 
     async def get_status(self) -> LineStatus:
-        waiting = await self._call(lambda: self._port.in_waiting)
+        waiting = await self._call(self._in_waiting)
         return LineStatus(input_queue=waiting + len(self.inbox))
 
     def extra_info(self, name: str) -> object:
@@ -355,4 +377,4 @@ class ThreadedDriver(BufferedDriver):
         self._closed.set()
         self._dropped.set()
         after([self._control], interrupt)
-        return after([self._reader, self._wire, self._control], release)
+        return after([self._reader, *self._lanes[2:], self._wire, self._control], release)

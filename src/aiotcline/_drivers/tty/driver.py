@@ -183,13 +183,13 @@ class TtyDriver(BaseDriver):
             raise OSError(errno.EIO, "the line hung up")
 
     async def discard_input(self) -> None:
-        await self._settled()
+        await self.settled()
         # Reading it off, unlike TCIFLUSH, cannot cut a marker or an echo in two.
         if all(not (self._released or self._pending) and self._read_ready() for _ in range(64)):
             self.purge_input()
-        await self._settled()
+        await self.settled()
 
-    async def _settled(self) -> None:
+    async def settled(self) -> None:
         while self._pending:
             await self.changed.wait()
 

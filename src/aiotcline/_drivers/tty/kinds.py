@@ -68,7 +68,7 @@ class UartDriver(TtyDriver):
 
     async def drain(self) -> None:
         char_time, backoff, watched = self.settings.char_time, Backoff(self.now), None
-        await self._settled()
+        await self.settled()
         self.check_queue()
         while not self.line.is_idle():
             queued = self.line.queued()
