@@ -11,6 +11,7 @@ nav:
   - adapters.md
   - remote.md
   - esphome.md
+  - windows.md
   - migrating.md
   - testing.md
   - command.md
