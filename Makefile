@@ -8,12 +8,12 @@ USERS_VENV ?= .venv-users
 USERS_PYTHON ?= $(shell sh scripts/find_python.sh 13)
 
 .PHONY: demo test test-quick test-slow lab soak lint docs bench bench-speed bench-wire bench-load
-.PHONY: bench-streams bench-chips pictures test-users test-esphome
+.PHONY: bench-streams bench-chips pictures test-users test-esphome test-wine bench-wine
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/quickstart.py $(PORT)
 
-test: test-quick test-slow test-users test-esphome lab
+test: test-quick test-slow test-users test-esphome test-wine lab
 
 test-quick: $(VENV)/.dev
 	$(BIN)/python -X dev -m pytest -n 4 -m "not lab and not slow" $(ARGS)
@@ -30,6 +30,9 @@ test-users:
 test-esphome: $(VENV)/.dev
 	$(BIN)/python -m tests.support.esphome $(ARGS)
 
+test-wine: $(VENV)/.dev
+	$(BIN)/python -m tests.wine $(ARGS)
+
 lab: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup tests/lab $(ARGS)
 
@@ -45,9 +48,9 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
-bench: bench-speed bench-load bench-streams bench-wire bench-chips
+bench: bench-speed bench-load bench-streams bench-wire bench-chips bench-wine
 
-bench-speed bench-load bench-streams bench-wire bench-chips: bench-%: $(VENV)/.bench
+bench-speed bench-load bench-streams bench-wire bench-chips bench-wine: bench-%: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.$* $(ARGS)
 
 # The chart shows the last run of bench-speed.

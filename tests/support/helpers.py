@@ -60,7 +60,8 @@ class Stopwatch:
 
 
 def descriptors():
-    return set(os.listdir("/dev/fd")) if os.path.isdir("/dev/fd") else set()
+    listed = os.name == "posix" and os.path.isdir("/dev/fd")  # Under Wine, those are Wine's own.
+    return set(os.listdir("/dev/fd")) if listed else set()
 
 
 def threads():

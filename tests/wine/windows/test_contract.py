@@ -1,0 +1,15 @@
+"""The contract suite, on Windows CPython."""
+
+import pytest
+
+from ...drivers.test_contract import *  # noqa: F403
+from ...support import rigs
+from .rig import ComRig
+
+RIGS = {"com": ComRig} | {name: rigs.RIGS[name] for name in ("virtual", "socket", "PortManager")}
+
+
+@pytest.fixture(params=RIGS)
+async def rig(request):
+    async with RIGS[request.param]() as rig:
+        yield rig
