@@ -110,6 +110,8 @@ class ComDriver(ThreadedDriver):
         self._counts = dict.fromkeys(_ERRORS, 0)
         self._flow_lane, self._flows = self.new_lane(), 0
         self.capabilities = replace(self.capabilities, driver="com")
+        if self.capabilities.paced:  # Then the line's own pace bounds each write.
+            self.chunk = sys.maxsize
 
     def _transfer(self, name: str, buffer: Any, overlapped: Any, stop: threading.Event) -> int:
         count, pending = ctypes.c_ulong(), ctypes.byref(overlapped)

@@ -183,11 +183,12 @@ class ThreadedDriver(BufferedDriver):
         job.add_done_callback(lambda _: self._wrote(job.exception()))
 
     def _write_all(self, data: bytes) -> None:
-        rest, dropped = data, self._dropped
+        rest, dropped, piece = data, self._dropped, max(_CHUNK, len(data) // 4)
         while rest and not dropped.is_set():
-            if not (count := self._write_some(rest)):
+            if not (count := self._write_some(rest[:piece])):
                 dropped.wait(0.01)
             rest = rest[count:]
+            self._in_flight = min(self._in_flight, len(rest) or piece)  # A close sees it moving.
         most, backoff = max(len(data), FRAME), Backoff(time.monotonic)
         # A write may return once the system has queued it, so wait for that queue too.
         while self.capabilities.paced and (excess := self._out_waiting() - most) > 0:
