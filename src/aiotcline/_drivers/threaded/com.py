@@ -20,6 +20,7 @@ from ..._system.workers import post
 from ..._types.errors import refused
 from ..._types.settings import Settings
 from ..._types.status import LineStatus
+from ..._types.wire import FRAME
 from ..common import pyserial_private
 from .driver import ThreadedDriver
 
@@ -114,12 +115,18 @@ class ComDriver(ThreadedDriver):
             self.chunk = sys.maxsize
 
     def _transfer(self, name: str, buffer: Any, overlapped: Any, stop: threading.Event) -> int:
-        count, pending = ctypes.c_ulong(), ctypes.byref(overlapped)
         with self._starting:
             if stop.is_set():
                 return 0
-            _call(name, self._handle, buffer, len(buffer), None, pending, allow=_PENDING)
-        result = pending, ctypes.byref(count), True
+            self._begin(name, buffer, overlapped)
+        return self._wait(overlapped)
+
+    def _begin(self, name: str, buffer: Any, overlapped: Any) -> bool:
+        pending = ctypes.byref(overlapped)
+        return _call(name, self._handle, buffer, len(buffer), None, pending, allow=_PENDING)
+
+    def _wait(self, overlapped: Any) -> int:
+        result = ctypes.byref(overlapped), ctypes.byref(count := ctypes.c_ulong()), True
         _call("GetOverlappedResult", self._handle, *result, allow=_ABORTED)
         return int(count.value)
 
@@ -165,6 +172,19 @@ class ComDriver(ThreadedDriver):
     def purge_input(self) -> None:
         super().purge_input()
         self._cancel_read()  # It may be asking for bytes that were counted and are now gone.
+
+    def start_write(self, data: bytes) -> None:
+        """An overlapped call does not wait, so a frame that the queue has room for begins here."""
+        self._begun = self._last_seen + len(data) <= FRAME and not self._wire.busy
+        if self._begun:
+            self._last_seen += len(data)
+            done = self._begin("WriteFile", data, self._writes_by)
+            if done and self._writes_by.InternalHigh == len(data):
+                return
+        super().start_write(data)
+
+    def _write_all(self, data: bytes) -> None:
+        super()._write_all(data[self._wait(self._writes_by) :] if self._begun else data)
 
     def _write_some(self, data: bytes) -> int:
         return self._transfer("WriteFile", data, self._writes_by, self._dropped)
