@@ -6,7 +6,8 @@ from ...drivers.test_contract import *  # noqa: F403
 from ...support import rigs
 from .rig import ComRig
 
-RIGS = {"com": ComRig} | {name: rigs.RIGS[name] for name in ("virtual", "socket", "PortManager")}
+PORTABLE = "virtual", "virtual adapter", "socket", "PortManager"
+RIGS = {"com": ComRig} | {name: rigs.RIGS[name] for name in PORTABLE}
 
 
 @pytest.fixture(params=RIGS)
