@@ -40,7 +40,8 @@ def _closing(handle, close=_close, files=_files):  # The defaults outlast the in
 
 def is_free(name):
     """Ask without pyserial's `open`, whose purge would take what the pty has yet to deliver."""
-    handle = win32.CreateFile(name, win32.GENERIC_READ, 0, None, win32.OPEN_EXISTING, 0, 0)
+    path = rf"\\.\{name}"
+    handle = win32.CreateFile(path, win32.GENERIC_READ, 0, None, win32.OPEN_EXISTING, 0, 0)
     return handle != win32.INVALID_HANDLE_VALUE and bool(win32.CloseHandle(handle))
 
 

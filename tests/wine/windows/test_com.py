@@ -12,7 +12,7 @@ import serial
 import aiotcline
 from aiotcline._drivers.threaded import com
 
-from ...support.helpers import Recorder, Stopwatch, failure, pattern, until
+from ...support.helpers import Recorder, Stopwatch, failure, pattern, times_out, until
 from . import sharing
 from .rig import ComRig
 
@@ -61,6 +61,17 @@ async def test_the_default_rate_does_not_cap_a_port_that_is_faster(rig):
     await port.drain()
     await rig.expect(data)
     assert watch.elapsed < 10  # At 9600 baud it would take 208 s.
+
+
+async def test_a_short_write_that_has_to_wait_goes_once(rig):
+    port, sent = await rig.open(baudrate=460_800), b""
+    rig.stall()
+    while not await times_out(port.drain(), 0.3):
+        await port.write(frame := pattern(200, seed=len(sent)))
+        sent += frame
+    rig.unstall()
+    await port.drain()
+    await rig.expect(sent)
 
 
 async def test_stop_and_start_overtake_held_output(rig, monkeypatch):
