@@ -77,6 +77,7 @@ async def test_terminal_on_a_console(user, pty):  # noqa: F811
     user.process = test_terminal.start("terminal", pty.url, **streams)
     await user.sees(b"connected")
     await asyncio.sleep(0.2)
+    # Wine's console drops the arrow keys, and takes Ctrl-C for the end of input.
     await user.send("lsé\r\x13\x14\x14".encode())
     await pty.expect("lsé\r\x13\x14".encode())
     await pty.send("bootü\n".encode())
