@@ -4,6 +4,7 @@ The devices are ptys, served on Linux. As in `speed`, rounds are interleaved in 
 the figure that is compared is the median of the ratios within a round.
 """
 
+import faulthandler
 import asyncio
 import contextlib
 import os
@@ -61,7 +62,7 @@ async def measure(library, port, question, answer, count, factor):
         return (perf_counter() - start) * factor
     finally:
         transport.abort()
-        await asker.lost.wait()
+        await asyncio.wait_for(asker.lost.wait(), 10)
 
 
 async def compare(rounds, ports):
@@ -104,6 +105,7 @@ def main(rounds):
 
 if __name__ == "__main__":
     if sys.platform == "win32":
+        faulthandler.dump_traceback_later(2 * int(sys.argv[1]) + 20, exit=True)  # For a hang.
         asyncio.run(compare(int(sys.argv[1]), sys.argv[2:]))
     else:
         sys.exit(main(sys.argv[1] if sys.argv[1:] else "41"))

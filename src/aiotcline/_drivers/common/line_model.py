@@ -237,4 +237,6 @@ class LineModel:
             self._last_period = int((self.written - self._period_base) * _WINDOW / age)
             self._period_start, self._period_base = self.now(), self.written
         taken = max(self._last_period, self.written - self._period_base) * (not self.profile.timed)
-        return max(FRAME, int(_WINDOW / self.profile.char_time), taken // 2)
+        # More than any queue swallows, in a part of the period, is a rate to go by at once.
+        share = min(8, _WINDOW / 2 / max(age, 1e-3)) if taken > 8192 and not self._last_period else 0
+        return max(FRAME, int(_WINDOW / self.profile.char_time), int(taken * max(share, 0.5)))

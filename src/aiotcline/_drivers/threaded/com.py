@@ -118,8 +118,8 @@ class ComDriver(ThreadedDriver):
         with self._starting:
             if stop.is_set():
                 return 0
-            self._begin(name, buffer, overlapped)
-        return self._wait(overlapped)
+            done = self._begin(name, buffer, overlapped)
+        return int(overlapped.InternalHigh) if done else self._wait(overlapped)
 
     def _begin(self, name: str, buffer: Any, overlapped: Any) -> bool:
         pending = ctypes.byref(overlapped)

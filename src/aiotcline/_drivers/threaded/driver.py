@@ -31,7 +31,7 @@ from ..common.line_model import Profile
 
 T = TypeVar("T")
 
-_CHUNK = 4096
+_CHUNK, _CREDIT = 4096, 65536
 _PATIENCE = 0.25  # A blocked call looks up this often, in case it cannot be cancelled.
 
 
@@ -87,13 +87,14 @@ class ThreadedDriver(BufferedDriver):
         self._wire, self._control = self.new_lane(), self.new_lane()
         self._may_read, self._closed = threading.Event(), threading.Event()
         self._interrupted = threading.Event()  # Ends the read that is waiting.
-        self._in_flight = self._last_seen = self._purges = 0
+        self._in_flight = self._last_seen = self._purges = self._credit = 0
         self._dropped = threading.Event()  # Ends the write that is in flight.
         self._unflushed = False  # A close with no loop has skipped the last drain.
         self._flow = self._next_flow = b""  # A STOP or START being written, for a flush to spare.
         self._kind = kind = type(port).__module__.rpartition(".")[2].removeprefix("protocol_")
         self._has_line = not (pty or kind in ("loop", "socket"))
         paced = self._has_line if settings.pace is None else settings.pace
+        self._held: list[object] = []
         self._follow_settings()
         real = Support.UNSUPPORTED if kind == "socket" else Support.DRIVER
         on_the_wire = Support.NO_EFFECT if pty or kind == "loop" else real
@@ -138,7 +139,10 @@ class ThreadedDriver(BufferedDriver):
             return
         try:
             if self._may_read.wait(_PATIENCE) and (data := _blocking(self._read_some)):
-                self._may_read.clear()
+                self._credit -= len(data) + 1024
+                if self._credit < 0:  # Now and then wait for the loop, which may be full or busy.
+                    self._credit = _CREDIT
+                    self._may_read.clear()
                 post(self.loop, self.feed, data)
             else:
                 _blocking(self._in_waiting)  # This fails if the port has gone.
@@ -165,7 +169,7 @@ class ThreadedDriver(BufferedDriver):
         return data
 
     def set_receiving(self, on: bool) -> None:
-        if on:
+        if on and not self._may_read.is_set():
             self._may_read.set()
 
     def can_write(self) -> bool:
@@ -224,8 +228,11 @@ class ThreadedDriver(BufferedDriver):
 
     def _follow_settings(self) -> None:
         """Users change the `serial` object's properties behind our back."""
-        self.settings = pyserial_private.settings_of(self.serial, self.settings)
-        settings = self.settings
+        held = [getattr(self.serial, name) for name in LINE_SETTINGS]
+        if held == self._held:
+            return
+        self._held = held
+        self.settings = settings = pyserial_private.settings_of(self.serial, self.settings)
         if settings.pace is None and self._has_line:
             self.line.set_profile(Profile.unknown(settings.char_time, settings.flow_control))
         else:
