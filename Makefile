@@ -53,10 +53,11 @@ bench: bench-speed bench-load bench-streams bench-wire bench-chips bench-wine
 bench-speed bench-load bench-streams bench-wire bench-chips bench-wine: bench-%: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.$* $(ARGS)
 
-# The chart shows the last run of bench-speed.
+# The charts show the last runs of bench-speed and bench-chips.
 pictures: $(VENV)/.bench
 	$(BIN)/python scripts/draw_timeline.py
 	$(BIN)/python scripts/draw_speed.py
+	$(BIN)/python scripts/draw_drain.py
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

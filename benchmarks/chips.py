@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import json
 import os
 import tempfile
 import termios
+import time
 from pathlib import Path
 
 import serial
@@ -14,8 +16,10 @@ from tests.lab.chips import busy_loop
 from tests.lab.machine import ChipMachine
 from tests.support.helpers import pattern
 
-from .peers import US, connected, drain
+from .peers import US, connected, drain, flush_output
 
+RESULTS = Path(__file__).parent.parent / ".cache/drain.json"
+THREE = [US, "pyserial-asyncio", "serialx"]
 BLOCKING = "os.write"  # In a thread, so that the busy loop does not hold it up.
 
 
@@ -41,18 +45,54 @@ async def fill(rig, name, baudrate):
     return f"{record.fill():.1f}"
 
 
-async def cut(rig, name, size):
-    """Return how many bytes had not ended when a break began, after the library's best drain."""
+async def drain_then_break(rig, name, size):
+    """Use the library's best drain, and return the chip's record and when the drain returned."""
     async with connected(name, rig.url, asyncio.Protocol(), 9600) as transport:
         await rig.record()
         transport.write(pattern(size))
         await drain(name, transport)
+        returned = time.monotonic()
         if name == US:
             await transport.send_break(0.01)
         else:  # The others have no break of their own.
             await asyncio.to_thread(termios.tcsendbreak, transport.serial.fileno(), 0)
-        record = await rig.record()
+        return await rig.record(), returned
+
+
+async def cut(rig, name, size):
+    """Return how many bytes had not ended when the break began."""
+    record, _ = await drain_then_break(rig, name, size)
     return size - record.ended_by(record.first("breaking"))
+
+
+async def moments(rig, name, size):
+    """Return the milliseconds from the first bit to the return of the drain, and to the last."""
+    record, returned = await drain_then_break(rig, name, size)
+    return [1000 * (at - record.runs[0].start) for at in (returned, record.runs[-1].end)]
+
+
+async def flushed(rig, name, size):
+    """Return how many bytes begin after a flush that comes 50 ms into a write."""
+    async with connected(name, rig.url, asyncio.Protocol(), 9600) as transport:
+        await rig.record()
+        transport.write(pattern(size))
+        await asyncio.sleep(0.05)
+        await flush_output(name, transport)
+        moment = time.monotonic()
+        await asyncio.sleep(size / 900)
+        return (await rig.record()).begun_after(moment)
+
+
+async def release(rig, name, baudrate):
+    """Return the milliseconds from the last stop bit until RTS frees an RS-485 bus."""
+    async with await rig.open(baudrate=baudrate, rtscts=False, rs485=True) as port:
+        await rig.record()
+        await port.write(pattern(8))
+        await port.drain()
+        await asyncio.sleep(0.1)
+        record = await rig.record()
+    freed = [when for when, edge, _ in record.edges if edge == "dtr_rts"][-1]
+    return f"{1000 * (freed - record.runs[-1].end):.1f}"
 
 
 def table(lab, title, scenario, names, cases, unit):
@@ -70,7 +110,12 @@ def main():
     ):
         lab.wait_for_boot()
         title = "Bytes cut by a drain and then a break, at 9600 baud"
-        table(lab, title, "cut", [US, "pyserial-asyncio", "serialx"], [8, 960], "bytes")
+        table(lab, title, "cut", THREE, [8, 960], "bytes")
+        table(lab, "Bytes sent despite a flush", "flushed", THREE, [4000], "bytes")
+        table(lab, "ms from the last stop bit to RTS", "release", [US], [9600, 115200], "baud")
+        drains = {n: lab.run(__spec__.name, "moments", "asyncio", "pl2303", n, 480) for n in THREE}
+        RESULTS.parent.mkdir(exist_ok=True)
+        RESULTS.write_text(json.dumps(drains))
         title = "% of the line filled, on a loop that is blocked for 20 ms in every 50"
         table(lab, title, "fill", [US, "serialx", BLOCKING], [921_600, 3_000_000], "baud")
 

@@ -108,6 +108,20 @@ async def backlog(name, master, path, writes=2000):
         return (perf_counter() - start) / 300 * 1e6
 
 
+async def delivery(name, master, path, writes=2000):
+    """µs for each of 2,000 such writes, until all are delivered"""
+    counter = Counter(32_000 + 16 * writes)
+    async with connected(name, path, asyncio.Protocol()) as transport:
+        transport.write(bytes(32_000))
+        start = perf_counter()
+        for _ in range(writes):
+            transport.write(b"0123456789abcdef")
+        loop = asyncio.get_running_loop()
+        loop.add_reader(master, lambda: counter.data_received(os.read(master, 4096)))
+        await counter.done
+        return (perf_counter() - start) / writes * 1e6
+
+
 async def write_then_drain(name, master, path, count=100):
     """µs for a 16-byte write and a drain"""
     async with connected(name, path, asyncio.Protocol()) as transport:
@@ -167,7 +181,7 @@ async def ask_and_readline(name, master, path, count=200):
         return (perf_counter() - start) / count * 1e6
 
 
-CASES = [round_trip, receive, send, backlog, write_then_drain, readline, readexactly]
+CASES = [round_trip, receive, send, backlog, delivery, write_then_drain, readline, readexactly]
 CASES += [readuntil, ask_and_readline]
 
 

@@ -46,9 +46,8 @@ async def cost(coalesce):
             transports.append(Floor(os.ttyname(slave), counter))
         else:
             opening = loop, lambda: counter, os.ttyname(slave), 115200
-            transports += (await aiotcline.create_serial_connection(*opening, coalesce=coalesce))[
-                :1
-            ]
+            transport, _ = await aiotcline.create_serial_connection(*opening, coalesce=coalesce)
+            transports.append(transport)
     await asyncio.sleep(0.1)
     child, start = stream(masters), time.process_time()
     await asyncio.sleep(SECONDS)
