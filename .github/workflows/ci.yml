@@ -19,7 +19,7 @@ jobs:
       fail-fast: false
       matrix:
         os: [ubuntu-latest, macos-latest]
-        python: ["3.11", "3.12", "3.13"]
+        python: ["3.11", "3.12", "3.13", "3.14"]
     runs-on: ${{ matrix.os }}
     timeout-minutes: 20
     steps:
@@ -29,6 +29,11 @@ jobs:
           python-version: ${{ matrix.python }}
       # Without CI set, tests that need one of Debian's programs skip. The gate runs those.
       - run: env -u CI make test-quick
+      # These need a newer Python than the gate's Debian has.
+      - if: matrix.os == 'ubuntu-latest' && matrix.python == '3.13'
+        run: |
+          sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0
+          make test-users test-esphome
 
   windows:
     runs-on: windows-latest

@@ -1,5 +1,6 @@
 """The package works when installed, away from the checkout."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -39,3 +40,22 @@ def test_it_installs_and_runs_the_quick_start(source, tmp_path):
     output = run(sys.executable, "-S", "quickstart.py", cwd=tmp_path, env={"PYTHONPATH": site})
     assert all(word in output for word in ("drain:", "break:", "suspend:", "flush:"))
     assert (site / "aiotcline/py.typed").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(120)
+def test_the_source_archive_has_valid_metadata_and_tests_itself(tmp_path):
+    run(sys.executable, "-m", "build", "--no-isolation", "--sdist", "--outdir", tmp_path, ROOT)
+    (archive,) = tmp_path.glob("*.tar.gz")
+    assert "PASSED" in run(sys.executable, "-m", "twine", "check", "--strict", archive)
+    run("tar", "-xf", archive, "-C", tmp_path)
+    folder = tmp_path / archive.name.removesuffix(".tar.gz")
+    tests = (
+        "tests/test_port.py",
+        "tests/project/test_docs.py",
+        "-k",
+        "readme or how_to or test_port",
+    )
+    environment = {**os.environ, "PYTHONPATH": str(folder / "src")}
+    assert "passed" in run(sys.executable, "-m", "pytest", *tests, cwd=folder, env=environment)
+    assert (folder / "Makefile").exists() and (folder / ".ci/run").exists()
