@@ -17,6 +17,8 @@ EXPECTED = {
     "modem": "[b'+CSQ: 21,0', b'SIM800']",
     "modbus_sniffer": "unit 1 function 3 ok",
     "uboot": "U-Boot 2024.01 booted",
+    "many_ports": "line20/a b'21.5",
+    "shutdown": "the motor stopped, with few",
     "quickstart": "a  data    b'bye",
     "sdi12": "sensor 0 measured +21.5",
 }
