@@ -6,20 +6,32 @@ theme:
 
 nav:
   - index.md
-  - guarantees.md
-  - line.md
-  - adapters.md
-  - remote.md
-  - esphome.md
-  - windows.md
-  - migrating.md
-  - testing.md
-  - command.md
-  - posix.md
-  - api.md
-  - performance.md
-  - architecture.md
-  - contributing.md
+  - How-to:
+      - howto_requests.md
+      - howto_frames.md
+      - howto_prompts.md
+      - howto_rs485.md
+      - howto_replug.md
+      - howto_shutdown.md
+      - howto_simulate.md
+      - howto_gateway.md
+      - migrating.md
+      - troubleshooting.md
+  - Reference:
+      - api.md
+      - line.md
+      - command.md
+      - remote.md
+      - esphome.md
+      - windows.md
+      - testing.md
+      - posix.md
+  - Explanation:
+      - guarantees.md
+      - adapters.md
+      - performance.md
+      - architecture.md
+      - contributing.md
 
 validation:
   omitted_files: warn
@@ -34,7 +46,7 @@ plugins:
           paths: [src]
           options:
             filters: ["!^_"]
-            heading_level: 2
+            heading_level: 3
             inherited_members: true
             members_order: source
             separate_signature: true

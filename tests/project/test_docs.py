@@ -25,7 +25,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def blocks(language):
     for page in PAGES:
-        found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+        found = re.findall(rf"(?<!-->\n)^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
         yield from ((f"{page.stem}-{number}", block) for number, block in enumerate(found))
 
 
@@ -40,7 +40,7 @@ def on_a_device(pty_pair):
 
     def talk():
         while not stop.wait(0.02):
-            os.write(fd, b"00011\r\n")
+            os.write(fd, b"OK\r\n")
 
     (talker := threading.Thread(target=talk)).start()
     yield lambda code: re.sub(r"/dev/[\w/-]+", pty_pair.url_a, code)
@@ -102,6 +102,16 @@ def test_command(command, on_a_device, tmp_path):
     assert subprocess.check_output(words, cwd=tmp_path, timeout=25)
 
 
+@pytest.mark.parametrize("page", ROOT.glob("docs/howto_*.md"), ids=lambda page: page.stem)
+def test_a_how_to_shows_an_example_that_the_tests_run(page):
+    ((name, code),) = re.findall(r"(?s)<!-- (\S+) -->\n```python\n(.*?)```", page.read_text())
+    example = {ast.unparse(node) for node in ast.parse((ROOT / name).read_text()).body}
+    shown = [ast.unparse(node) for node in ast.parse(code).body]
+    assert {each for each in shown if not each.startswith("asyncio.run(main(")} <= example
+    lint = [sys.executable, "-m", "ruff", "check", "--isolated", "--select", "F", "-"]
+    assert subprocess.run(lint, input=code, text=True).returncode == 0
+
+
 @pytest.mark.parametrize("command", commands("sigrok-cli"))
 async def test_decoding(command, tmp_path):
     need("sigrok-cli", "sigrok-cli")
@@ -113,8 +123,15 @@ async def test_decoding(command, tmp_path):
 
 def test_the_readme_lists_every_page_and_names_real_targets():
     readme, makefile = PAGES[0].read_text(), (ROOT / "Makefile").read_text()
-    assert set(re.findall(r"\(docs/(\w+)\.md", readme)) | {"README", "index"} == {
+    assert set(re.findall(r"\(docs/(\w+)\.md", readme)) | {"README"} == {
         page.stem for page in PAGES
     }
     named = {t for page in PAGES for t in re.findall(r"(?m)(?:^|`)make ([\w-]+)", page.read_text())}
     assert named <= set(" ".join(re.findall(r"\.PHONY:(.*)", makefile)).split())
+
+
+def test_the_reference_has_every_public_name():
+    listed = set(re.findall(r"(?m)^::: aiotcline\.(\S+)", (ROOT / "docs/api.md").read_text()))
+    methods = {f"Port.{name}" for name in dir(aiotcline.Port) if name[0] != "_"}
+    with_the_class = {"Port.capabilities", "Port.close", "Port.transport", "Port.wait_closed"}
+    assert {*aiotcline.__all__, *methods} - listed == with_the_class

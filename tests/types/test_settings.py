@@ -4,6 +4,7 @@ import dataclasses
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -48,10 +49,12 @@ def test_a_checker_flags_the_wrong_lines_and_no_others(checker, tmp_path, monkey
     assert flagged == {n for n, line in enumerate(PROGRAM.split("\n"), 1) if "# wrong" in line}
 
 
-def test_every_setting_is_typed():
+def test_every_setting_is_typed_and_in_the_manual():
     names = {field.name for field in dataclasses.fields(Settings) if field.name[0] != "_"}
     habits = {"timeout", "write_timeout", "inter_byte_timeout", "rs485_mode"}
     assert aiotcline.PortSettings.__optional_keys__ == names | habits
+    manual = (Path(__file__).parents[2] / "docs/api.md").read_text()
+    assert all(f"`{name}`" in manual for name in names)
 
 
 @pytest.mark.parametrize(
