@@ -293,6 +293,8 @@ def test_a_write_after_the_loop_has_closed_the_port_raises(loop, pty_pair):
 
 @pytest.mark.parametrize("when", ["atexit.register(lambda: stop())", "last = Last()"])
 def test_clean_up_at_exit_can_still_send(pty_pair, when):
+    if "Last" in when and sys.version_info >= (3, 13):
+        pytest.skip("Python may finalise the loop itself first")
     script = f"""
 import asyncio, atexit, sys
 class Last:

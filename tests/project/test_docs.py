@@ -102,7 +102,7 @@ def test_command(command, on_a_device, tmp_path):
     assert subprocess.check_output(words, cwd=tmp_path, timeout=25)
 
 
-@pytest.mark.parametrize("page", ROOT.glob("docs/howto_*.md"), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/howto_*.md")), ids=lambda page: page.stem)
 def test_a_how_to_shows_an_example_that_the_tests_run(page):
     ((name, code),) = re.findall(r"(?s)<!-- (\S+) -->\n```python\n(.*?)```", page.read_text())
     example = {ast.unparse(node) for node in ast.parse((ROOT / name).read_text()).body}

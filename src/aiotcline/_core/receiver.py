@@ -165,7 +165,7 @@ class Receiver:
         if self._timer and (reading or not live):
             self._timer.cancel()
             self._timer = None
-        elif live and not (reading or self._timer or self._rest):
+        elif live and not (reading or self._timer or self._rest or state.closing):
             self._timer = self._driver.loop.call_later(_WATCH, self._watch)
 
     def _watch(self) -> None:
