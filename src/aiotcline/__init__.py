@@ -25,7 +25,7 @@ from ._types.errors import (
     PortLostError,
     UnsupportedError,
 )
-from ._types.settings import PortSettings
+from ._types.keywords import PortSettings
 from ._types.status import LineStatus, ModemLines
 from ._types.wire import Frame
 

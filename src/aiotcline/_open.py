@@ -17,7 +17,9 @@ from ._system.timers import wait_shielded
 from ._system.workers import completion
 from ._transport import SerialTransport
 from ._types.errors import logger
-from ._types.settings import IGNORED, PortSettings, Settings, is_nothing, port_name, read_limit
+from ._types.keywords import PortSettings
+from ._types.names import port_name
+from ._types.settings import IGNORED, Settings, is_nothing, read_limit
 
 P = TypeVar("P", bound=asyncio.BaseProtocol)
 Loop = asyncio.AbstractEventLoop

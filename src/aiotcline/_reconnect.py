@@ -11,7 +11,8 @@ from ._port import Port
 from ._system.asyncio_private import exception_of
 from ._system.workers import post
 from ._types.errors import LineError, UnsupportedError, logger
-from ._types.settings import PortSettings, typed_seconds
+from ._types.keywords import PortSettings
+from ._types.settings import typed_seconds
 
 _SPACING = 0.1  # Opens are this far apart, so that a body which gives up at once does not spin.
 

@@ -12,7 +12,8 @@ from typing import NoReturn
 
 import aiotcline
 
-from .._types.settings import PortName, seconds
+from .._types.names import PortName
+from .._types.settings import seconds
 from . import commands
 from .monitor import monitor
 from .send import send

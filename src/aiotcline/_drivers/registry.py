@@ -13,7 +13,8 @@ from .._system import locks
 from .._system.timers import wait_shielded
 from .._system.workers import Lane, completion
 from .._types.errors import LineError, PortClosedError, line_error
-from .._types.settings import PortName, Settings
+from .._types.names import PortName
+from .._types.settings import Settings
 from .common import pyserial_private
 from .common.interface import Driver
 from .common.serial_proxy import SerialProxy

@@ -4,11 +4,10 @@ import contextlib
 import dataclasses
 import enum
 import math
-import os
 import re
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from typing import Any, Literal, Self, TypedDict, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 from serial.rs485 import RS485Settings
 
@@ -31,45 +30,6 @@ _FRAMING = [  # As in 9600,8N1, and as in Windows's 9600,N,8,1.
         r"~*(?P<parity>[a-z]+)~*(?P<bytesize>[5-8])~*",
     )
 ]
-_SHOWN = "(?:port_name|timeout|mode)="  # Any other may be a misspelt secret, or the rest of one.
-_SECRET = re.compile(rf"(?s)([?&;#](?!{_SHOWN})(?:key=|noise_psk=|password=)?).+?(?=&{_SHOWN}|\Z)")
-
-_Flag = bool | int | str | enum.Enum | None
-_Number = float | str | enum.Enum
-
-
-class LineSettings(TypedDict, total=False):
-    """The settings that `configure()` can change."""
-
-    baudrate: int | str | enum.Enum
-    bytesize: int | str | enum.Enum
-    parity: str | enum.Enum
-    stopbits: _Number
-    xonxoff: _Flag
-    rtscts: _Flag
-    dsrdtr: _Flag
-
-
-class PortSettings(LineSettings, total=False):
-    """Every setting of a port, for typing a dict of them. Each may also be given as text."""
-
-    exclusive: _Flag
-    close_timeout: _Number
-    executor: Executor | None
-    dtr: _Flag
-    rts: _Flag
-    hangup_on_close: _Flag
-    flush_on_open: _Flag
-    low_latency: _Flag
-    detect_break: _Flag
-    pace: _Flag
-    rs485: RS485Settings | Mapping[str, object] | _Flag
-    rs485_mode: RS485Settings | None
-    echo: _Flag
-    coalesce: _Number | None
-    timeout: _Number | None
-    write_timeout: _Number | None
-    inter_byte_timeout: _Number | None
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -265,31 +225,6 @@ def expand(port: str, given: Mapping[str, object]) -> dict[str, object]:
         if one != other:
             raise ValueError(f"{port}: {name}={given[name]!r} contradicts {given['baudrate']!r}")
     return {**given, **parts}
-
-
-class PortName(str):
-    """A name that is safe to show, with any key or password hidden. `real` is what was given."""
-
-    real: str
-
-    def __new__(cls, text: str) -> Self:
-        shown = real = getattr(text, "real", text)
-        if re.search(r"(?i)\besphome[\w-]*:/|[?&](key|noise_psk|password)=", real):
-            shown = _SECRET.sub(r"\1***", re.sub(r"://[^?]*@", "://***@", real))
-        (name := super().__new__(cls, shown)).real = real
-        return name
-
-    def __reduce__(self) -> tuple[Any, ...]:  # A pickled error must not hold the secret either.
-        return str, (str(self),)
-
-
-def port_name(url: object) -> str:
-    if not isinstance(url := _plain(url), str | bytes | os.PathLike):
-        raise TypeError(f"the port must be a path or a URL, not {PortName(repr(url))}")
-    name = PortName(PortName(os.fsdecode(url)).real.strip())
-    if not name or "\0" in name.real:
-        raise ValueError(f"the port must be a path or a URL, not {name!r}")
-    return name
 
 
 def flag(name: str, value: object) -> bool:

@@ -15,7 +15,8 @@ from ..._system.timers import sleep
 from ..._system.workers import finished
 from ..._types import errors
 from ..._types.capabilities import Support
-from ..._types.settings import Levels, PortName, Settings
+from ..._types.names import PortName
+from ..._types.settings import Levels, Settings
 from ..common.base import IN_SOFTWARE
 from ..common.buffered import BufferedDriver
 from ..common.line_model import Profile
