@@ -4,9 +4,9 @@ The devices are ptys, served on Linux. As in `speed`, rounds are interleaved in 
 the figure that is compared is the median of the ratios within a round.
 """
 
-import faulthandler
 import asyncio
 import contextlib
+import faulthandler
 import os
 import random
 import subprocess

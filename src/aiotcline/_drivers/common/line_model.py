@@ -238,5 +238,7 @@ class LineModel:
             self._period_start, self._period_base = self.now(), self.written
         taken = max(self._last_period, self.written - self._period_base) * (not self.profile.timed)
         # More than any queue swallows, in a part of the period, is a rate to go by at once.
-        share = min(8, _WINDOW / 2 / max(age, 1e-3)) if taken > 8192 and not self._last_period else 0
+        share = (
+            min(8, _WINDOW / 2 / max(age, 1e-3)) if taken > 8192 and not self._last_period else 0
+        )
         return max(FRAME, int(_WINDOW / self.profile.char_time), int(taken * max(share, 0.5)))
