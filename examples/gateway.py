@@ -11,7 +11,7 @@ from aiotcline.testing import VirtualLine
 
 async def main(url):
     async for port in aiotcline.reconnecting(url, baudrate=9600):
-        with contextlib.suppress(aiotcline.PortLostError):
+        with contextlib.suppress(aiotcline.PortLostError, ValueError):  # Or noise with no newline.
             async for line in port:
                 print("received", line)
 
