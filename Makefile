@@ -16,7 +16,7 @@ demo: $(VENV)/.package
 test: test-quick test-slow test-users test-esphome test-wine lab
 
 test-quick: $(VENV)/.dev
-	$(BIN)/python -X dev -m pytest -n 4 -m "not lab and not slow" $(ARGS)
+	$(BIN)/python -X dev -m pytest -n 8 -m "not lab and not slow" $(ARGS)
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)

@@ -44,7 +44,8 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's p
 
 
 def pytest_asyncio_loop_factories(config, item):
-    return LOOPS
+    # The command runs in a process of its own, so there a second loop would only repeat the test.
+    return {"asyncio": LOOPS["asyncio"]} if item.path.parent.name == "cli" else LOOPS
 
 
 def pytest_collection_finish():

@@ -194,7 +194,7 @@ class _Session:
             self.say(getattr(error, "strerror", None) or str(error))
 
     async def _send_file(self, path: str) -> None:
-        if self._sending and not self._sending.done():
+        if self._sending and (await asyncio.wait([self._sending], timeout=0.5))[1]:
             raise ValueError("a file is still being sent; Ctrl-T c cancels it")
         self._sending = asyncio.current_task()
         with await open_file(path, "rb") as file:
