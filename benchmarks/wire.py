@@ -99,6 +99,8 @@ async def peers():
         cells = [await _drain_time(name, UART, 5760), await _drain_time(name, FTDI, 960)]
         cells += [await _escaped(name, UART), await _escaped(name, FTDI), await _executor(name)]
         rows.append(f"| {name} | {' | '.join(cells)} |")
+    if closing := asyncio.all_tasks() - {asyncio.current_task()}:  # A peer closes in a task.
+        await asyncio.wait(closing, timeout=20)
     head = "| | Drain 6 s, 16550 | Drain 1 s, FTDI | Escape, 16550 | Escape, FTDI | Executor |"
     return "\n".join(["", head, "|---" * 6 + "|", *rows])
 
