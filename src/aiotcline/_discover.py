@@ -95,7 +95,7 @@ def _is_port(node: Path) -> bool:
 
 
 def _describe(node: Path, device: str, link: str | None) -> PortInfo:
-    lineage = sysfs.lineage(node)[:3]
+    lineage = sysfs.lineage(node)
     names = [sysfs.link_name(each / "driver") for each in lineage]
     driver = next((name for name in names if name not in ("", "port", "ctrl")), None)
     for interface, usb in itertools.pairwise(lineage):

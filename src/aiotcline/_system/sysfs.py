@@ -24,6 +24,6 @@ def link_name(link: Path) -> str:
 
 
 def lineage(node: Path) -> list[Path]:
-    """Return the folder of a terminal's device, and those of the devices that it hangs from."""
+    """Return the folder of a terminal's device, and those of the two that it hangs from."""
     device = Path(os.path.realpath(node / "device"))
-    return [device, *device.parents]
+    return [device, *device.parents][:3]

@@ -24,10 +24,8 @@ _LINGER = 0.05  # A thread is cheap to start, so an idle one stays only for a bu
 _FEW = 16
 _STUCK = 0.01
 _LONG = 0.1  # A thread that has been in one call for this long no longer counts among the few.
-_SPIN, _TICK = (
-    0.0015,
-    0.02,
-)  # A sleep can overshoot by the first, and on Windows a wait by the second.
+_SPIN = 0.0015  # A sleep can overshoot by this much,
+_TICK = 0.02  # and on Windows a wait by this much.
 
 
 class _Pool:

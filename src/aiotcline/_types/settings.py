@@ -192,6 +192,10 @@ class Settings:
         bits = 1 + self.bytesize + (self.parity != "N") + math.ceil(self.stopbits)
         return bits / max(self.baudrate, 1)
 
+    def taking_from(self, found: Self) -> Self:
+        """Return these settings, with those that are to be left alone as they were `found`."""
+        return dataclasses.replace(self, **{name: getattr(found, name) for name in self._as_found})
+
     def updated(self, port: str, changes: Mapping[str, object]) -> Self:
         parsed, rules = {}, {field.name: field.metadata for field in dataclasses.fields(self)}
         for name, value in expand(port, changes).items():

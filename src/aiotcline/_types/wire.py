@@ -5,6 +5,8 @@ XON, XOFF = b"\x11", b"\x13"
 FRAME = 256
 """A write up to this long is never split by pacing, since a gap would end a Modbus frame."""
 
+RATE_TOLERANCE = 0.03  # A divisor only comes close to most baud rates.
+
 Chunk = bytes | memoryview
 
 

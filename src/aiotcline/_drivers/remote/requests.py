@@ -9,6 +9,8 @@ import dataclasses
 import enum
 from collections import deque
 
+from ..._types.wire import RATE_TOLERANCE
+
 _IN_FLIGHT = 12  # ser2net has 256 bytes for answers, and drops the rest.
 
 Command = tuple[int, bytes]
@@ -43,7 +45,7 @@ class Request:
         code, value = self.command
         if code not in range(Code.BAUDRATE, Code.CONTROL + 1) or self.command == BREAK_OFF:
             return True  # ser2net 4.3 answers "break off" with "break on".
-        asked, slack = int.from_bytes(value), 0.03 * (code == Code.BAUDRATE)
+        asked, slack = int.from_bytes(value), RATE_TOLERANCE * (code == Code.BAUDRATE)
         said = answer, answer[: len(value)]  # sredird pads a rate with zeros.
         return any(abs(int.from_bytes(each) - asked) <= slack * asked for each in said)
 

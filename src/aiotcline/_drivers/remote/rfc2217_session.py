@@ -5,6 +5,7 @@ client alone. RFC 2217's own queries will not do, since some servers take them f
 a server does not answer that either, a mark is reached when its TCP has acknowledged everything.
 """
 
+import abc
 import asyncio
 import errno
 
@@ -31,8 +32,9 @@ class Session(TcpDriver):
         self._heard = self._asked = self._grace = 0.0
         self._review_timer: asyncio.TimerHandle | None = None
 
+    @abc.abstractmethod
     def modem_reported(self, state: int) -> None:
-        raise NotImplementedError
+        """Take the byte of a NOTIFY-MODEMSTATE."""
 
     async def negotiate(self) -> None:
         self._asked = self.now()

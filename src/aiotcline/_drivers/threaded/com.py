@@ -20,7 +20,7 @@ from ..._system.workers import post
 from ..._types.errors import refused
 from ..._types.settings import Settings
 from ..._types.status import LineStatus
-from ..._types.wire import FRAME
+from ..._types.wire import FRAME, RATE_TOLERANCE
 from ..common import pyserial_private
 from .driver import ThreadedDriver
 
@@ -43,15 +43,13 @@ def open_port(name: str, port: Any, settings: Settings) -> Settings:
     path = port.portstr if port.portstr.startswith("\\\\") else f"\\\\.\\{port.portstr.rstrip(':')}"
     access = ctypes.c_ulong(win32.GENERIC_READ | win32.GENERIC_WRITE)
     flags = win32.OPEN_EXISTING, win32.FILE_FLAG_OVERLAPPED
-    if (handle := _kernel.CreateFileW(path, access, 0, None, *flags, None)) == ctypes.c_void_p(
-        -1
-    ).value:
+    handle = _kernel.CreateFileW(path, access, 0, None, *flags, None)
+    if handle == ctypes.c_void_p(-1).value:
         error = ctypes.WinError(ctypes.get_last_error())  # Access is denied to a port in use.
         raise OSError(errno.EBUSY, error.strerror) if error.errno == errno.EACCES else error
     pyserial_private.open_handle(port, handle, _overlapped(), _overlapped(), win32.COMMTIMEOUTS())
     try:
-        found = _read_settings(handle, settings)
-        settings = replace(settings, **{name: getattr(found, name) for name in settings._as_found})
+        settings = settings.taking_from(_read_settings(handle, settings))
         _kernel.SetupComm(ctypes.c_void_p(handle), 65536, 4096)  # Only a hint.
         pyserial_private.store(port, timeout=None, **settings.initial_lines)
         _apply(name, port, settings)
@@ -86,7 +84,7 @@ def _apply(name: str, port: SerialBase, settings: Settings) -> None:
     except SerialException as error:
         failure = error
     found = _read_settings(pyserial_private.handle_of(port), settings)
-    names = ["baudrate"] * (abs(found.baudrate / settings.baudrate - 1) > 0.03)
+    names = ["baudrate"] * (abs(found.baudrate / settings.baudrate - 1) > RATE_TOLERANCE)
     others = "bytesize", "parity", "stopbits", "xonxoff", "rtscts"
     if names := names + [
         each for each in others if getattr(found, each) != getattr(settings, each)

@@ -15,9 +15,9 @@ assert sys.platform != "win32"
 
 from ..._system import abi, ioctl
 from ..._types.settings import Settings
+from ..._types.wire import RATE_TOLERANCE
 from .families import Family, Kind
 
-_TOLERANCE = 0.03  # A UART's divisor only comes close to most rates.
 _RATES = {speed: int(name[1:]) for name, speed in vars(termios).items() if re.match(r"B\d", name)}
 _SIZES = {5: termios.CS5, 6: termios.CS6, 7: termios.CS7, 8: termios.CS8}
 _PARITIES = {
@@ -109,7 +109,7 @@ def ignored(fd: int, settings: Settings, family: Family) -> list[str]:
     names = [name for name, (mask, bits) in _control_bits(settings).items() if cflag & mask != bits]
     if settings.parity in "MS" and not abi.CMSPAR:
         names.append("parity")
-    if abs(family.true_rate(_rate(fd)) / settings.baudrate - 1) > _TOLERANCE:
+    if abs(family.true_rate(_rate(fd)) / settings.baudrate - 1) > RATE_TOLERANCE:
         names.append("baudrate")
     # With no line, rate and framing mean nothing, and programs pass them out of habit.
     if names and (family.kind is Kind.NO_LINE or _ignores_all(fd, settings, family)):

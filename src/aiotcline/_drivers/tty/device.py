@@ -44,7 +44,7 @@ class Device:
         """Return the settings in force. The lock comes first, so a port in use is not disturbed."""
         self._lock(settings.exclusive)
         found = attributes.read(self.fd, settings)
-        settings = replace(settings, **{name: getattr(found, name) for name in settings._as_found})
+        settings = settings.taking_from(found)
         if settings._restore:
             before = ioctl.get_attributes(self.fd)
             hupcl = before.cflag & termios.HUPCL * (settings.hangup_on_close is False)

@@ -54,8 +54,9 @@ _UNKNOWN = Family(
     "unknown", Kind.UNKNOWN, xonxoff=not abi.LINUX, latency=0.016
 )  # BSD obeys XOFF itself.
 _BRIDGE = Family("", tcflush=False)
-_MODEM = Family("", Kind.NO_LINE, tcdrain=False, tcflush=False, fifo=0, rtscts=False)
-_MODEM = replace(_MODEM, batch=0, latency=0.004)
+_MODEM = Family(
+    "", Kind.NO_LINE, tcdrain=False, tcflush=False, fifo=0, rtscts=False, batch=0, latency=0.004
+)
 _PIPE = replace(_MODEM, breaks_in=False, breaks_out=False)
 
 # By the name of the kernel module. From the source of Linux 6.1 and 6.12: no usb-serial driver
@@ -97,7 +98,7 @@ def identify(fd: int, read: Reader = sysfs.read) -> Family:
         return family
     with contextlib.suppress(OSError):
         info = ioctl.get_serial(fd)
-        drivers = {sysfs.link_name(each / "driver") for each in sysfs.lineage(node)[:3]}
+        drivers = {sysfs.link_name(each / "driver") for each in sysfs.lineage(node)}
         plain = info.baud_base == 115200 or bool(drivers & _PLAIN_8250)
         clock = info.baud_base * (plain and info.type <= abi.PORT_16550A)
         # The last bytes wait in the FIFO, below its trigger level, for 4 characters.
@@ -116,7 +117,7 @@ def by_sysfs(node: Path, default: str = "unknown", read: Reader = sysfs.read) ->
     if name == "cdc_acm":  # The device says whether it can send a break.
         can = int(read(node / "device/bmCapabilities") or -1)
         return replace(family, breaks_out=bool(can & 4))
-    usb = sysfs.lineage(node)[:3][-1]
+    usb = sysfs.lineage(node)[-1]
     if name == "pl2303":  # As pl2303_detect_type tells the type H, which never obeys XOFF.
         packet, kind = read(usb / "bMaxPacketSize0"), read(usb / "bDeviceClass")
         return replace(family, xonxoff=packet == "64" and kind != "02")

@@ -3,6 +3,7 @@
 import math
 
 from ..._types.settings import Settings
+from ..._types.wire import RATE_TOLERANCE
 
 
 def _parity_bit(byte: int, parity: str) -> str:
@@ -21,7 +22,7 @@ class Decoder:
         """Take the next bytes, which were `meant` before any noise. No bytes is an idle line."""
         step = theirs.baudrate / ours.baudrate  # How many of their bits one of ours lasts.
         alike = (theirs.bytesize, theirs.parity) == (ours.bytesize, ours.parity)
-        if alike and abs(step - 1) <= 0.03 and data == meant and not self.pending:
+        if alike and abs(step - 1) <= RATE_TOLERANCE and data == meant and not self.pending:
             return data
         stop = "1" * math.ceil(theirs.stopbits)
         bits = (self.pending or "1") + "".join(
