@@ -65,7 +65,13 @@ async def measure(library, port, question, answer, count, factor):
         await asyncio.wait_for(asker.lost.wait(), 10)
 
 
+def tick(loop):
+    """Wine can lose the wake-up from -fast's executor, if another thread's overlaps it."""
+    loop.call_later(1, tick, loop)
+
+
 async def compare(rounds, ports):
+    tick(asyncio.get_running_loop())
     print("| Case |", " | ".join(LIBRARIES), "| ratio |\n" + "|---" * 4 + "|")
     for (title, case), port in zip(CASES.items(), ports, strict=True):
         samples = {name: [] for name in LIBRARIES}

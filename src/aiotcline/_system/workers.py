@@ -98,7 +98,7 @@ def _spawn(target: _Job) -> bool:
     return True
 
 
-_pool = _Pool()
+_pool, _waking = _Pool(), threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _Pool.__init__(_pool))
 
@@ -235,8 +235,12 @@ async def finish(job: Future[T], stop: threading.Event | None = None) -> T:
 
 def post(loop: asyncio.AbstractEventLoop, callback: Callable[..., object], *args: object) -> None:
     """Call back on the loop from a worker, which may have outlived it."""
+    # Wine refuses the second of two wake-ups that overlap, and asyncio takes it for delivered.
+    alone = sys.platform == "win32" and _waking.acquire(timeout=_LONG)
     with contextlib.suppress(RuntimeError):
         loop.call_soon_threadsafe(callback, *args)
+    if alone:
+        _waking.release()
 
 
 def runs_here(loop: asyncio.AbstractEventLoop) -> bool:

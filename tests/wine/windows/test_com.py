@@ -184,3 +184,22 @@ async def test_a_port_that_pyserial_opened_with_a_timeout_is_adopted(rig):
     await rig.send(b"late")
     await until(lambda: protocol.data)
     assert protocol.data == b"late" and not transport.is_closing()
+
+
+async def test_workers_wake_the_loop_one_at_a_time(rig, monkeypatch):
+    """Of two that overlap, Wine loses one, and the loop may then sleep for good."""
+
+    def slowly(*args, **keywords):
+        inside.append(None)
+        time.sleep(0.005)
+        overlaps.append(len(inside))
+        inside.pop()
+        return wake(*args, **keywords)
+
+    loop, inside, overlaps = asyncio.get_running_loop(), [], []
+    async with ComRig() as other:
+        ports, wake = [await rig.open(), await other.open()], loop.call_soon_threadsafe
+        monkeypatch.setattr(loop, "call_soon_threadsafe", slowly)
+        for _ in range(10):
+            await asyncio.gather(*(port.get_modem_lines() for port in ports))
+    assert max(overlaps) == 1
