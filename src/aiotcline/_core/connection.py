@@ -324,8 +324,11 @@ class Connection:
         return self.sender.outbox.size and (self.driver.line.written, self.driver.line.wire_time())
 
     def top_up(self) -> None:
-        if not self._needs_loop:
-            self.sender.top_up()
+        if self.sender.is_late():
+            self.refill()
+
+    def refill(self) -> bool:
+        return not self._needs_loop and self.sender.refill()
 
     def work_without_loop(self) -> None:
         with self.sender.lock:

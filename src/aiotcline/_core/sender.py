@@ -10,7 +10,7 @@ from typing import Protocol
 
 from .._drivers.common.interface import Driver
 from .._system.timers import wait_shielded
-from .._system.workers import call_on_loop, runs_here
+from .._system.workers import call_on_loop, post, runs_here
 from .._types.errors import LineError, discarded
 from .._types.wire import Chunk
 from .callbacks import Callbacks
@@ -216,14 +216,22 @@ class Sender:
                 self._send_data()
             return before is not None and self._has_data()
 
-    def top_up(self) -> None:
-        """Keep a real line busy, from another thread, while the loop is late for its refill."""
+    def is_late(self) -> bool:
+        """Return whether the loop should have topped up a real line by now."""
+        return bool(self._timer) and self._line.now() > self._refill_at + _LATE
+
+    def refill(self) -> bool:
+        """Keep the line busy from another thread. Return whether the driver took anything."""
         with self.lock, contextlib.suppress(OSError):  # The loop will meet it too.
-            late = self._timer and self._line.now() > self._refill_at + _LATE
             # An echo and an XOFF come in through the loop.
             alone = not (self.task or self._urgent or self._echo or self._driver.settings.xonxoff)
-            if late and alone and not self._life.state.stopped and self._has_data():
+            before = self.outbox.size
+            if alone and not self._life.state.stopped and self._has_data():
                 self._send_data()
+            if self.protocol_paused and self.outbox.size <= self.low_water < before:
+                post(self._loop, self.pump)
+            return self.outbox.size < before
+        return False
 
     def check_water(self) -> None:
         size = self.outbox.size
@@ -262,11 +270,9 @@ class Sender:
             self._direct = not (self._waiting or self._must_queue())
             plain = wait == 0 and not (self._urgent or self._timer or self._must_queue())
             self._short_cuts = 32 * plain
-            if not outbox.size:
-                self._watched_at = -1
-            elif self._watched_at != self._line.written:
-                self._watched_at = self._line.written
-                self._owner.output_is_waiting()
+            before, self._watched_at = self._watched_at, self._line.written if outbox.size else -1
+        if self._watched_at not in (before, -1):  # Unlocked, since it may have to start a thread.
+            self._owner.output_is_waiting()
         self.check_water()
 
     def _must_queue(self) -> bool:
@@ -309,14 +315,17 @@ class Sender:
         return not self._urgent
 
     def _send_data(self) -> float | None:
-        room = _MOST
-        if self._line.profile.paced:
+        outbox, budget = self.outbox, _MOST
+        if not self._line.profile.paced:
+            outbox.consume(self._write_to_driver(outbox.peek(_MOST)))
+        while self._line.profile.paced and budget > 0 and outbox.ready():
             self._driver.check_queue()
-            room, delay = self._line.room(self.outbox.first_write())
-            if not room:
+            room, delay = self._line.room(outbox.first_write())
+            if not (count := room and self._write_to_driver(outbox.peek(room))):
                 return delay
-        self.outbox.consume(self._write_to_driver(self.outbox.peek(room)))
-        return 0 if self.outbox.ready() else None
+            outbox.consume(count)
+            budget -= count
+        return 0 if outbox.ready() else None
 
     def _write_to_driver(self, data: Chunk) -> int:
         driver = self._driver

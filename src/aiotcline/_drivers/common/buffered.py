@@ -33,12 +33,12 @@ class BufferedDriver(BaseDriver):
         """Return whether the device would take anything."""
 
     @abc.abstractmethod
-    def start_write(self, data: bytes) -> None:
+    def start_write(self, data: Chunk) -> None:
         """Begin to send up to `chunk` bytes."""
 
     def write(self, data: Chunk, /) -> int:
         self.check()
-        if taken := bytes(data[: self.chunk]) if self.can_write() else b"":
+        if taken := data[: self.chunk] if self.can_write() else b"":
             self.line.add(len(taken))
             self.start_write(taken)
         return len(taken)

@@ -28,10 +28,11 @@ class Sink(Protocol):
 
 
 class Events(Protocol):
-    """What a driver tells the connection: on the loop, unless for a call on `serial`."""
+    """What a driver tells the connection: on the loop, but for `refill` and `serial`'s calls."""
 
     @property
     def writable(self) -> Callable[[], None]: ...
+    def refill(self) -> bool: ...
     def break_received(self) -> None: ...
     def modem_changed(self, lines: ModemLines) -> None: ...
     def lost(self, cause: BaseException) -> None: ...
@@ -75,7 +76,7 @@ class Driver(abc.ABC):
 
     @abc.abstractmethod
     def write(self, data: Chunk, /) -> int:
-        """Take what fits, add it to `line`, and return how much that was."""
+        """Take what fits, add it to `line`, and return how much that was. `data` never changes."""
 
     @abc.abstractmethod
     def check_queue(self) -> None:

@@ -17,6 +17,7 @@ from ..._types import errors
 from ..._types.capabilities import Support
 from ..._types.names import PortName
 from ..._types.settings import Levels, Settings
+from ..._types.wire import Chunk
 from ..common.base import IN_SOFTWARE
 from ..common.buffered import BufferedDriver
 from ..common.line_model import Profile
@@ -143,8 +144,8 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
         self.chunk = max(1, min(4096, int(0.25 / self.settings.char_time)))
         return self.line.written - self._taken < 2 * self.chunk
 
-    def start_write(self, data: bytes) -> None:
-        self._call("write", data)
+    def start_write(self, data: Chunk) -> None:
+        self._call("write", bytes(data))
         self._confirm()
 
     def _confirm(self) -> None:

@@ -11,6 +11,7 @@ from ..._types.capabilities import Support
 from ..._types.errors import LineError, UnsupportedError, line_error, refused
 from ..._types.settings import Levels, Settings
 from ..._types.status import ModemLines
+from ..._types.wire import Chunk
 from ..common.base import IN_SOFTWARE
 from ..common.line_model import Profile
 from .requests import BREAK_OFF, BREAK_ON, Code, Command, Outcome, Request
@@ -107,8 +108,8 @@ class Rfc2217Driver(Session):
         keeping_up = len(self._checkpoints) < 2 or self.is_detached()
         return keeping_up and super().can_write()
 
-    def start_write(self, data: bytes) -> None:
-        self.transmit(self.options.encode(data))
+    def start_write(self, data: Chunk) -> None:
+        self.transmit(self.options.encode(bytes(data)))
         enough = self.line.written - self._checked >= max(512, 0.25 / self.settings.char_time)
         if enough and self.line.profile.paced and not self.is_detached():
             # The clock cannot see a stalled server, so now and then ask whether it is keeping up.

@@ -22,6 +22,7 @@ from ..._system.workers import Lane, completion, finished
 from ..._types.capabilities import Support
 from ..._types.errors import describe, open_error, refused
 from ..._types.settings import Settings, flag, seconds
+from ..._types.wire import Chunk
 from ..common.base import IN_SOFTWARE
 from ..common.buffered import BufferedDriver
 from ..common.line_model import Profile
@@ -192,8 +193,8 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
     def can_write(self) -> bool:
         return not self._full
 
-    def start_write(self, data: bytes) -> None:
-        self.transmit(data)
+    def start_write(self, data: Chunk) -> None:
+        self.transmit(bytes(data))
 
     def transmit(self, data: bytes) -> None:
         """Write to the connection, unless it has just ended."""

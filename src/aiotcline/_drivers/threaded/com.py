@@ -20,7 +20,7 @@ from ..._system.workers import post
 from ..._types.errors import refused
 from ..._types.settings import Settings
 from ..._types.status import LineStatus
-from ..._types.wire import FRAME, RATE_TOLERANCE
+from ..._types.wire import FRAME, RATE_TOLERANCE, Chunk
 from ..common import pyserial_private
 from .driver import ThreadedDriver
 
@@ -28,6 +28,7 @@ _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 _kernel.CreateFileW.restype = _kernel.CreateEventW.restype = ctypes.c_void_p
 _ERRORS = {"overruns": 0x3, "parity_errors": 0x4, "framing_errors": 0x8, "breaks": 0x10}  # CE_*
 _ABORTED, _PENDING = 995, 997
+_FIRST = 32 * 1024  # This much of a write goes out while its worker starts.
 
 
 def _call(name: str, handle: int, *args: object, allow: int = 0) -> bool:
@@ -36,6 +37,14 @@ def _call(name: str, handle: int, *args: object, allow: int = 0) -> bool:
     if not done and (code := ctypes.get_last_error()) != allow:
         raise ctypes.WinError(code)
     return bool(done)
+
+
+def _address(buffer: object) -> ctypes.c_void_p:
+    """ctypes itself would copy a buffer that is read-only."""
+    view = (ctypes.c_void_p * 16)()  # Room for a Py_buffer, which begins with the address.
+    ctypes.pythonapi.PyObject_GetBuffer(ctypes.py_object(buffer), view, 0)
+    ctypes.pythonapi.PyBuffer_Release(view)
+    return ctypes.c_void_p(view[0])
 
 
 def open_port(name: str, port: Any, settings: Settings) -> Settings:
@@ -121,7 +130,9 @@ class ComDriver(ThreadedDriver):
 
     def _begin(self, name: str, buffer: Any, overlapped: Any) -> bool:
         pending = ctypes.byref(overlapped)
-        return _call(name, self._handle, buffer, len(buffer), None, pending, allow=_PENDING)
+        return _call(
+            name, self._handle, _address(buffer), len(buffer), None, pending, allow=_PENDING
+        )
 
     def _wait(self, overlapped: Any) -> int:
         result = ctypes.byref(overlapped), ctypes.byref(count := ctypes.c_ulong()), True
@@ -171,20 +182,19 @@ class ComDriver(ThreadedDriver):
         super().purge_input()
         self._cancel_read()  # It may be asking for bytes that were counted and are now gone.
 
-    def start_write(self, data: bytes) -> None:
-        """An overlapped call does not wait, so a frame that the queue has room for begins here."""
-        self._begun = self._last_seen + len(data) <= FRAME and not self._wire.busy
-        if self._begun:
-            self._last_seen += len(data)
-            done = self._begin("WriteFile", data, self._writes_by)
-            if done and self._writes_by.InternalHigh == len(data):
+    def start_write(self, data: Chunk) -> None:
+        """An overlapped call does not wait, so only a write that has to needs a worker."""
+        self._begun = not self._wire.busy
+        if self._begun and self._begin("WriteFile", memoryview(data)[:_FIRST], self._writes_by):
+            whole = self._writes_by.InternalHigh == len(data)
+            if whole and self._out_waiting() <= max(len(data), FRAME):
                 return
         super().start_write(data)
 
-    def _write_all(self, data: bytes) -> None:
-        super()._write_all(data[self._wait(self._writes_by) :] if self._begun else data)
+    def _write_all(self, data: Chunk) -> None:
+        super()._write_all(memoryview(data)[self._wait(self._writes_by) :] if self._begun else data)
 
-    def _write_some(self, data: bytes) -> int:
+    def _write_some(self, data: Chunk) -> int:
         return self._transfer("WriteFile", data, self._writes_by, self._dropped)
 
     def _free_the_write(self) -> None:

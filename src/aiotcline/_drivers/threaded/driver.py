@@ -32,6 +32,7 @@ from ..common.line_model import Profile
 T = TypeVar("T")
 
 _CHUNK, _CREDIT = 4096, 65536
+_FAST = 256 * 1024  # Pacing gives this much at once only to a port that takes megabytes a second.
 _PATIENCE = 0.25  # A blocked call looks up this often, in case it cannot be cancelled.
 
 
@@ -179,30 +180,44 @@ class ThreadedDriver(BufferedDriver):
         self._follow_settings()
         return super().write(data)
 
-    def start_write(self, data: bytes) -> None:
+    def start_write(self, data: Chunk) -> None:
+        def write() -> None:
+            _blocking(lambda: self._write_all(data))
+            self._in_flight = 0
+            # Going on from here saves a trip to the loop, but would hog the user's executor.
+            if self._dropped.is_set() or self.settings.executor or not self.events.refill():
+                post(self.loop, self.report_soon)
+
         self._in_flight = len(data)
         self._flow, self._next_flow = self._next_flow, b""
         self._dropped.clear()
-        job = self._wire.submit(lambda: _blocking(lambda: self._write_all(data)))
-        job.add_done_callback(lambda _: self._wrote(job.exception()))
+        self._wire.submit(write).add_done_callback(self._check_write)
 
-    def _write_all(self, data: bytes) -> None:
-        rest, dropped, piece = data, self._dropped, max(_CHUNK, len(data) // 4)
+    def _check_write(self, job: Future[None]) -> None:
+        """This runs on the worker, so that a failure is known while the loop is stopped."""
+        if error := job.exception():
+            self.failure, self._in_flight = self.failure or as_os_error(error), 0
+            post(self.loop, self.report_soon)
+
+    def _write_all(self, data: Chunk) -> None:
+        """Write in pieces, so that a close sees it moving, unless it has proved to be fast."""
+        rest, dropped = memoryview(data), self._dropped
+        piece = len(data) if len(data) > _FAST else max(_CHUNK, len(data) // 4 + 1)
         while rest and not dropped.is_set():
             if not (count := self._write_some(rest[:piece])):
                 dropped.wait(0.01)
             rest = rest[count:]
-            self._in_flight = min(self._in_flight, len(rest) or piece)  # A close sees it moving.
+            self._in_flight = min(self._in_flight, len(rest) or piece)
         most, backoff = max(len(data), FRAME), Backoff(time.monotonic)
         # A write may return once the system has queued it, so wait for that queue too.
         while self.capabilities.paced and (excess := self._out_waiting() - most) > 0:
             if dropped.wait(backoff.delay(excess)):
                 break
 
-    def _write_some(self, data: bytes) -> int:
+    def _write_some(self, data: Chunk) -> int:
         fd = getattr(self._port, "fd", None)  # pyserial spins if there is no room.
         if (fd is None or select.select([], [fd], [], _PATIENCE)[1]) and not self._dropped.is_set():
-            return len(data) if (count := self._port.write(data)) is None else int(count)
+            return len(data) if (count := self._port.write(bytes(data))) is None else int(count)
         return 0
 
     def _cancel_read(self) -> None:
@@ -214,13 +229,6 @@ class ThreadedDriver(BufferedDriver):
     def _out_waiting(self) -> int:
         self._last_seen = int(getattr(self._port, "out_waiting", 0))
         return self._last_seen
-
-    def _wrote(self, error: BaseException | None) -> None:
-        """This runs on the worker, so that output can go on while the loop is stopped."""
-        if error and not self.failure:
-            self.failure = as_os_error(error)
-        self._in_flight = 0
-        post(self.loop, self.report_soon)
 
     def work_without_loop(self) -> None:
         self._may_read.set()
