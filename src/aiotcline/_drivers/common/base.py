@@ -34,7 +34,7 @@ class BaseDriver(Driver):
         self.now = clock_of(loop)
         self.line = LineModel(self.now, Profile(settings.char_time))
         self.changed = Signal(loop)  # Wakes whatever waits for the device.
-        self._lanes: list[Lane] = []
+        self.lanes: list[Lane] = []
 
     @property
     def connected(self) -> bool:
@@ -65,11 +65,11 @@ class BaseDriver(Driver):
         """Drop received input for `serial.reset_input_buffer()`, which cannot await."""
 
     def new_lane(self) -> Lane:
-        self._lanes.append(lane := Lane(self.settings.executor))
+        self.lanes.append(lane := Lane(self.settings.executor))
         return lane
 
     def leave_executor(self) -> None:
-        for lane in self._lanes:
+        for lane in self.lanes:
             lane.leave_executor()
 
     def deliver(self, data: bytes) -> None:

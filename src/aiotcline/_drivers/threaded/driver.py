@@ -85,7 +85,7 @@ class ThreadedDriver(BufferedDriver):
         self._applied = pyserial_private.settings_of(port, settings), port.rs485_mode
         self._pty = pty = _is_pty(port)
         self._reader = Lane()  # It never ends, so it must not take a place in the user's executor.
-        self._wire, self._control = self.new_lane(), self.new_lane()
+        self._control, self._wire = self.new_lane(), self.new_lane()
         self._may_read, self._closed = threading.Event(), threading.Event()
         self._interrupted = threading.Event()  # Ends the read that is waiting.
         self._in_flight = self._last_seen = self._purges = self._credit = 0
@@ -116,19 +116,21 @@ class ThreadedDriver(BufferedDriver):
         pyserial_private.replace_steps(self.serial, configure=self._serial_configured)
         if self._pty:
             pyserial_private.replace_steps(self.serial, modem=lambda: None)
-        pyserial_private.store(self.serial, write_timeout=None)
         self._may_read.set()
-        if self._port.timeout != self.timeout or self.timeout is None:
-            pyserial_private.store(self.serial, timeout=self.timeout, inter_byte_timeout=None)
+        if self._keep_timeouts():  # An adopted port has its last owner's.
             self._reader.submit(lambda: pyserial_private.own_step(self.serial, "configure"))
         self._reader.submit(self._read)
 
+    def _keep_timeouts(self) -> bool:
+        """The timeouts belong to our own reads and writes. Return whether any had been changed."""
+        ours = {"timeout": self.timeout, "write_timeout": None, "inter_byte_timeout": None}
+        changed = any(getattr(self.serial, name) != value for name, value in ours.items())
+        pyserial_private.store(self.serial, **ours)
+        return changed
+
     def _serial_configured(self) -> None:
-        """Pass on a change of the line. The timeouts belong to our own reads and writes."""
         port = self.serial
-        pyserial_private.store(
-            port, timeout=self.timeout, write_timeout=None, inter_byte_timeout=None
-        )
+        self._keep_timeouts()
         wanted = pyserial_private.settings_of(port, self.settings), port.rs485_mode
         if wanted != self._applied:
             self._applied = wanted
@@ -393,4 +395,4 @@ class ThreadedDriver(BufferedDriver):
         self._closed.set()
         self._dropped.set()
         after([self._control], interrupt)
-        return after([self._reader, *self._lanes[2:], self._wire, self._control], release)
+        return after([self._reader, *reversed(self.lanes)], release)
