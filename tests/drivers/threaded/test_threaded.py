@@ -167,3 +167,14 @@ async def test_a_coarse_loop_clock_cuts_no_wait_short(monkeypatch):
             await call()
             assert fine() - start >= least
             await port.drain()
+
+
+async def test_input_that_waited_for_the_open_is_counted_once():
+    async with ThreadedRig(flush_on_open=False) as rig:
+        for _ in range(100):
+            await rig.send(b"old")
+            await asyncio.sleep(0.002)
+            async with await rig.open() as port:
+                port.transport.pause_reading()
+                status = await port.get_status()
+                assert status.input_queue + status.read_buffer == 3

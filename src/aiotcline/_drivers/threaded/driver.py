@@ -17,7 +17,7 @@ from serial import Serial, SerialBase
 
 from ..._system.abi import is_pty
 from ..._system.timers import Backoff, sleep
-from ..._system.workers import Lane, after, finish, post, timed_break
+from ..._system.workers import Lane, after, completion, finish, post, timed_break
 from ..._types.capabilities import Support
 from ..._types.errors import refused
 from ..._types.settings import LINE_SETTINGS, Levels, Settings
@@ -119,7 +119,13 @@ class ThreadedDriver(BufferedDriver):
         self._may_read.set()
         if self._keep_timeouts():  # An adopted port has its last owner's.
             self._reader.submit(lambda: pyserial_private.own_step(self.serial, "configure"))
+        self._caught_up = self._reader.submit(self._catch_up)
         self._reader.submit(self._read)
+
+    def _catch_up(self) -> None:
+        """Take the input that was waiting, which no count could see while the reader had it."""
+        if self._in_waiting() and (data := self._read_some()):
+            post(self.loop, self.feed, data)
 
     def _keep_timeouts(self) -> bool:
         """The timeouts belong to our own reads and writes. Return whether any had been changed."""
@@ -370,8 +376,10 @@ class ThreadedDriver(BufferedDriver):
         await self._call(change)
 
     async def get_status(self) -> LineStatus:
-        waiting = await self._call(self._in_waiting)
-        return LineStatus(input_queue=waiting + len(self.inbox))
+        await completion(self._caught_up)
+        await asyncio.sleep(0)  # What it posted may still be in the loop's queue.
+        held = len(self.inbox)  # First, or bytes on their way here would count twice.
+        return LineStatus(input_queue=held + await self._call(self._in_waiting))
 
     def extra_info(self, name: str) -> object:
         if name == "socket":
