@@ -25,7 +25,8 @@ MIB, TRIPS = 1024 * 1024, 100
 CASES = {
     "µs for 32 bytes out and back": (32, 32, TRIPS, 1e6 / TRIPS),
     "ms for each MiB received": (1, MIB // 4, 1, 4e3),
-    "ms for each MiB sent": (4 * MIB, 1, 1, 250),
+    "ms for each MiB sent, of 32": (32 * MIB, 1, 1, 1e3 / 32),
+    "ms for each MiB sent, of 4": (4 * MIB, 1, 1, 1e3 / 4),
 }
 
 
@@ -79,7 +80,7 @@ async def compare(rounds, ports):
             for name in random.Random(number).sample(list(LIBRARIES), len(LIBRARIES)):
                 samples[name].append(await measure(LIBRARIES[name], port, *case))
         ratio = median(ours / theirs for ours, theirs in zip(*samples.values(), strict=True))
-        cells = [f"{median(each):.0f}" for each in samples.values()]
+        cells = [f"{median(each):.4g}" for each in samples.values()]
         print("|", " | ".join([title, *cells, f"{ratio:.2f}"]), "|", flush=True)
 
 
@@ -111,7 +112,7 @@ def main(rounds):
 
 if __name__ == "__main__":
     if sys.platform == "win32":
-        faulthandler.dump_traceback_later(2 * int(sys.argv[1]) + 20, exit=True)  # For a hang.
+        faulthandler.dump_traceback_later(3 * int(sys.argv[1]) + 20, exit=True)  # For a hang.
         asyncio.run(compare(int(sys.argv[1]), sys.argv[2:]))
     else:
-        sys.exit(main(sys.argv[1] if sys.argv[1:] else "41"))
+        sys.exit(main(sys.argv[1] if sys.argv[1:] else "101"))

@@ -52,8 +52,6 @@ def covering():
 
 def test_each_ending_by_some_ways_in(monkeypatch):
     monkeypatch.setattr(ptys, "AT_ONCE", 6)  # Each takes a core for a second to start.
-    # A pty counts nothing as queued, though a purge takes what it holds.
-    monkeypatch.setattr(ptys.FarEnd, "hidden", 20_000)
     with contextlib.ExitStack() as stack:
         failed = asyncio.run(ptys.run(Children(stack), covering()))
     assert not failed, failed

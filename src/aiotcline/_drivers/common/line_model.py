@@ -19,6 +19,7 @@ _LEAD = 0.004  # A frame as long as the window goes this early, or the line woul
 _LATE = 0.02  # Bytes still queued this long after they were due are held by flow control.
 _USB_DELAY, _SLOW = 0.005, 1.02  # The trip to a chip, and how slow its clock may be.
 _USB_TRANSFER = 256  # A USB driver's count moves only when a transfer this long has ended.
+_SWALLOWED = 48 * 1024  # More than a stalled device's queues and one write can account for.
 _REFILL = 256  # A full queue is topped up each time that this many bytes should have left.
 
 
@@ -61,7 +62,7 @@ class LineModel:
         self._cts, self._cts_seen = True, 0.0
         self._has_line = True
         self._departed, self._moved = -1, 0.0
-        self._period_start, self._period_base, self._last_period = 0.0, 0, 0
+        self._period_start, self._base, self._last_period = 0.0, 0, 0
         self._backoff = Backoff(now)
 
     # What the driver reports.
@@ -234,11 +235,10 @@ class LineModel:
     def _window(self) -> int:
         # A device may be faster than its baud rate, so count what it has lately taken too.
         if (age := self.now() - self._period_start) > _WINDOW:
-            self._last_period = int((self.written - self._period_base) * _WINDOW / age)
-            self._period_start, self._period_base = self.now(), self.written
-        taken = max(self._last_period, self.written - self._period_base) * (not self.profile.timed)
-        # More than any queue swallows, in a part of the period, is a rate to go by at once.
-        share = (
-            min(8, _WINDOW / 2 / max(age, 1e-3)) if taken > 8192 and not self._last_period else 0
-        )
-        return max(FRAME, int(_WINDOW / self.profile.char_time), int(taken * max(share, 0.5)))
+            self._last_period = int((self.written - self._base) * _WINDOW / age)
+            self._period_start, self._base = self.now(), self.written
+        taken = 0 if self.profile.timed else max(self._last_period, self.written - self._base)
+        share = 0.5
+        if taken > _SWALLOWED and not self._last_period:  # That is a rate to go by at once.
+            share = max(share, min(8, _WINDOW / 2 / max(age, 1e-3)))
+        return max(FRAME, int(_WINDOW / self.profile.char_time), int(taken * share))

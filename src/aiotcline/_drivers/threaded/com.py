@@ -28,7 +28,7 @@ _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 _kernel.CreateFileW.restype = _kernel.CreateEventW.restype = ctypes.c_void_p
 _ERRORS = {"overruns": 0x3, "parity_errors": 0x4, "framing_errors": 0x8, "breaks": 0x10}  # CE_*
 _ABORTED, _PENDING = 995, 997
-_FIRST = 32 * 1024  # This much of a write goes out while its worker starts.
+_FIRST = 16 * 1024  # This much of a write goes out while its worker starts.
 
 
 def _call(name: str, handle: int, *args: object, allow: int = 0) -> bool:
@@ -233,6 +233,9 @@ class ComDriver(ThreadedDriver):
 
     async def get_status(self) -> LineStatus:
         return replace(await super().get_status(), **self._counts)
+
+    def _holds_output(self) -> bool:
+        return self._out_waiting() > 0  # What the driver does not count, no error has reported.
 
     def close(self, discard: bool) -> Future[None]:
         def free_events() -> None:

@@ -386,12 +386,20 @@ class ThreadedDriver(BufferedDriver):
             return pyserial_private.socket_of(self.serial)
         return super().extra_info(name)
 
+    def _holds_output(self) -> bool:
+        """Return whether a purge would take unsent output, and not the peer's unread input."""
+        return not self._pty
+
     def close(self, discard: bool) -> Future[None]:
         def interrupt() -> None:
-            steps = ["cancel_write"] if self._pty else ["cancel_write", "reset_output_buffer"]
-            for step in (*steps * discard, "cancel_read"):
-                with contextlib.suppress(Exception):  # Not every kind of port has each.
-                    getattr(type(self._port), step)(self._port)
+            with contextlib.suppress(Exception):  # Not every kind of port has each call.
+                if discard:
+                    self._port.cancel_write()
+            with contextlib.suppress(Exception):
+                if discard and self._holds_output():
+                    self._own("reset_output")
+            with contextlib.suppress(Exception):
+                self._cancel_read()
 
         def release() -> None:
             pyserial_private.restore_steps(self.serial)
