@@ -16,7 +16,6 @@ from ._open import (
 from ._port import Port
 from ._reconnect import reconnecting
 from ._transport import SerialTransport
-from ._types.capabilities import Capabilities, Support
 from ._types.errors import (
     LineError,
     OutputDiscardedError,
@@ -26,8 +25,7 @@ from ._types.errors import (
     UnsupportedError,
 )
 from ._types.keywords import PortSettings
-from ._types.status import LineStatus, ModemLines
-from ._types.wire import Frame
+from ._types.line import Capabilities, Frame, LineStatus, ModemLines, Support
 
 with _contextlib.suppress(ImportError):  # It needs termios.
     from . import posix as posix

@@ -9,11 +9,9 @@ from typing import Literal, Unpack
 
 from ._core.connection import Connection
 from ._core.sender import Action
-from ._types.capabilities import Capabilities, Support
 from ._types.keywords import LineSettings
+from ._types.line import XOFF, XON, Capabilities, LineStatus, ModemLines, Support
 from ._types.settings import LINE_SETTINGS, expand, levels, seconds
-from ._types.status import LineStatus, ModemLines
-from ._types.wire import XOFF, XON
 
 
 class LineControl:

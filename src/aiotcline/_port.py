@@ -9,15 +9,14 @@ from typing import Self
 
 from ._control import LineControl
 from ._core.connection import Connection
-from ._core.exchanges import Exchanges
 from ._core.lifecycle import State
 from ._core.read_buffer import ReadBuffer
-from ._core.readers import Readers
+from ._core.readers import Exchanges, Readers
 from ._core.sender import snapshot
 from ._transport import SerialTransport
 from ._types.errors import OutputDiscardedError, PortClosedError
+from ._types.line import Frame
 from ._types.settings import seconds
-from ._types.wire import Frame
 
 
 class Port(LineControl):

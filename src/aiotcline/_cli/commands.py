@@ -11,7 +11,7 @@ import aiotcline
 
 from .. import Port, PortInfo, Support, UnsupportedError, open_port
 from .._types.settings import LINE_SETTINGS, expand
-from .text import printable
+from .console import printable
 
 _SETTINGS = (*LINE_SETTINGS, "rs485", "pace")
 

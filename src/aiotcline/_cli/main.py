@@ -12,13 +12,13 @@ from typing import NoReturn
 
 import aiotcline
 
-from .._types.names import PortName
+from .._types.errors import PortName
 from .._types.settings import seconds
 from . import commands
+from .console import EOLS, printable
 from .monitor import monitor
 from .send import send
 from .terminal import terminal
-from .text import EOLS, printable
 
 _COMMANDS = {
     "list": commands.list_ports,

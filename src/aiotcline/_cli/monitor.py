@@ -10,8 +10,7 @@ from dataclasses import asdict
 
 from .. import SerialTransport, UnsupportedError, create_serial_connection
 from .commands import settings_of, words
-from .console import Output
-from .text import escape, printable
+from .console import Output, escape, printable
 
 _ROW, _LONGEST_LINE = 16, 4096
 _PROMPT = 0.25  # A line with no ending is shown after this much silence.

@@ -9,8 +9,17 @@ from collections.abc import AsyncIterator, Callable, Iterator
 
 from .. import LineError, Port
 from .commands import opened, show
-from .console import Output, chunks_of, open_file, size_of
-from .text import EOLS, escape, parse_hex, parse_text, printable
+from .console import (
+    EOLS,
+    Output,
+    chunks_of,
+    escape,
+    open_file,
+    parse_hex,
+    parse_text,
+    printable,
+    size_of,
+)
 
 _NEARLY_FULL = 2048
 

@@ -12,9 +12,8 @@ from typing import Any
 from .. import LineError, Port, PortLostError, open_port
 from .._types.settings import expand
 from .commands import describe, settings_of
-from .console import Output, chunks_of, open_file, raw_keyboard, size_of
+from .console import EOLS, Output, chunks_of, open_file, printable, raw_keyboard, size_of
 from .send import transmit
-from .text import EOLS, printable
 
 _PREFIX = b"\x14"
 _KEY = re.compile(rb"(?s)\x1b[\[O][ -?]*[@-~]|.")  # An arrow key is one key.

@@ -14,15 +14,13 @@ from .._system.asyncio_private import share_the_loop
 from .._system.timers import Signal, TimeSlice, clock_of
 from .._system.workers import Lane, completion, post, runs_here
 from .._types import errors
-from .._types.capabilities import Support
 from .._types.errors import LineError, PortClosedError, PortLostError, copy_error, line_error
-from .._types.status import ModemLines
+from .._types.line import ModemLines, Support
 from .callbacks import Callbacks
-from .closer import Closer
+from .closer import Closer, LossReport, add_note
 from .echo import Echo
 from .keeper import keeper
 from .lifecycle import Event, Lifecycle, State, Step
-from .losses import LossReport, add_note
 from .read_buffer import ReadBuffer
 from .receiver import Receiver
 from .rs485 import Rs485Sender

@@ -12,7 +12,7 @@ from .._drivers.common.interface import Driver
 from .._system.timers import wait_shielded
 from .._system.workers import call_on_loop, post, runs_here
 from .._types.errors import LineError, discarded
-from .._types.wire import Chunk
+from .._types.line import Chunk
 from .callbacks import Callbacks
 from .echo import Echo
 from .lifecycle import Lifecycle

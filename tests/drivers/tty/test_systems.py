@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aiotcline
-from aiotcline._drivers.tty import device, families, rates
+from aiotcline._drivers.tty import device, families
 from aiotcline._drivers.tty.marks import Marks
 from aiotcline._system import abi, ioctl
 
@@ -89,9 +89,13 @@ async def test_a_ch341_refuses_a_rate_that_it_would_clamp(pty, pose):
 @pytest.mark.parametrize(
     ("true_rate", "near", "far"),
     [
-        (rates.ch341, [50, 74880, 921_600, 2e6, 3e6], [20, 1_152_000, 1_400_000, 1_843_200, 2.5e6]),
-        (partial(rates.ftdi, 3e6), [300, 31250, 921_600, 2e6, 3e6], [45, 110, 2.5e6, 4e6]),
-        (partial(rates.ftdi, 12e6), [300, 2.5e6, 6e6, 8e6, 12e6], [110, 10e6]),
+        (
+            families.ch341_rate,
+            [50, 74880, 921_600, 2e6, 3e6],
+            [20, 1_152_000, 1_400_000, 1_843_200, 2.5e6],
+        ),
+        (partial(families.ftdi_rate, 3e6), [300, 31250, 921_600, 2e6, 3e6], [45, 110, 2.5e6, 4e6]),
+        (partial(families.ftdi_rate, 12e6), [300, 2.5e6, 6e6, 8e6, 12e6], [110, 10e6]),
     ],
 )
 def test_a_chip_is_judged_by_its_divisor(true_rate, near, far):

@@ -5,10 +5,9 @@ import asyncio
 import errno
 
 from ..._system.workers import runs_here
+from ..._types.line import Chunk
 from ..._types.settings import Settings
-from ..._types.wire import Chunk
-from .base import BaseDriver
-from .interface import Sink
+from .interface import BaseDriver, Sink
 
 _MOST = 256 * 1024
 

@@ -12,7 +12,7 @@ assumes the worst that the host could have missed, and is for a drain that nothi
 import dataclasses
 
 from ..._system.timers import Backoff, Clock
-from ..._types.wire import FRAME
+from ..._types.line import FRAME
 
 _WINDOW = 0.1  # Seconds of line time that a paced device may hold, if that is more than a frame.
 _LEAD = 0.004  # A frame as long as the window goes this early, or the line would idle before it.

@@ -6,11 +6,10 @@ from typing import Any
 
 from serial import SerialBase, SerialException
 
-from ..._types.capabilities import Support
+from ..._types.line import ModemLines, Support
 from ..._types.settings import Levels, Settings
-from ..._types.status import ModemLines
 from . import pyserial_private
-from .base import BaseDriver
+from .interface import BaseDriver
 
 
 class SerialProxy(SerialBase):

@@ -14,12 +14,11 @@ from ..._system.asyncio_private import abandon, abort_transport_of
 from ..._system.timers import sleep
 from ..._system.workers import finished
 from ..._types import errors
-from ..._types.capabilities import Support
-from ..._types.names import PortName
+from ..._types.errors import PortName
+from ..._types.line import Chunk, Support
 from ..._types.settings import Levels, Settings
-from ..._types.wire import Chunk
-from ..common.base import IN_SOFTWARE
 from ..common.buffered import BufferedDriver
+from ..common.interface import IN_SOFTWARE
 from ..common.line_model import Profile
 from ..common.serial_proxy import ProxiedDriver
 from .tcp import TcpDriver

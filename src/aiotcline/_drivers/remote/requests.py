@@ -9,7 +9,7 @@ import dataclasses
 import enum
 from collections import deque
 
-from ..._types.wire import RATE_TOLERANCE
+from ..._types.line import RATE_TOLERANCE
 
 _IN_FLIGHT = 12  # ser2net has 256 bytes for answers, and drops the rest.
 

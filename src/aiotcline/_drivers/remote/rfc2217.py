@@ -7,12 +7,10 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 from ..._system.timers import sleep, wait_shielded
-from ..._types.capabilities import Support
 from ..._types.errors import LineError, UnsupportedError, line_error, refused
+from ..._types.line import Chunk, ModemLines, Support
 from ..._types.settings import Levels, Settings
-from ..._types.status import ModemLines
-from ..._types.wire import Chunk
-from ..common.base import IN_SOFTWARE
+from ..common.interface import IN_SOFTWARE
 from ..common.line_model import Profile
 from .requests import BREAK_OFF, BREAK_ON, Code, Command, Outcome, Request
 from .rfc2217_session import Session

@@ -10,8 +10,8 @@ import asyncio
 import errno
 
 from ..._types.errors import LineError, PortBusyError, describe, line_error, logger, open_error
+from ..._types.line import LineStatus
 from ..._types.settings import Settings
-from ..._types.status import LineStatus
 from . import telnet
 from .requests import Code, Command, Outcome, Request, Requests
 from .tcp import TcpDriver

@@ -19,12 +19,11 @@ from urllib.parse import parse_qsl, urlsplit
 from ..._system.asyncio_private import abort_now
 from ..._system.timers import wait_shielded
 from ..._system.workers import Lane, completion, finished
-from ..._types.capabilities import Support
 from ..._types.errors import describe, open_error, refused
+from ..._types.line import Chunk, Support
 from ..._types.settings import Settings, flag, seconds
-from ..._types.wire import Chunk
-from ..common.base import IN_SOFTWARE
 from ..common.buffered import BufferedDriver
+from ..common.interface import IN_SOFTWARE
 from ..common.line_model import Profile
 from ..common.serial_proxy import ProxiedDriver
 from . import liveness

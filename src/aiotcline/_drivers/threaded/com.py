@@ -18,9 +18,8 @@ from serial import win32
 
 from ..._system.workers import post
 from ..._types.errors import refused
+from ..._types.line import FRAME, RATE_TOLERANCE, Chunk, LineStatus
 from ..._types.settings import Settings
-from ..._types.status import LineStatus
-from ..._types.wire import FRAME, RATE_TOLERANCE, Chunk
 from ..common import pyserial_private
 from .driver import ThreadedDriver
 

@@ -18,15 +18,12 @@ from serial import Serial, SerialBase
 from ..._system.abi import is_pty
 from ..._system.timers import Backoff, sleep
 from ..._system.workers import Lane, after, completion, finish, post, timed_break
-from ..._types.capabilities import Support
 from ..._types.errors import refused
+from ..._types.line import FRAME, Chunk, LineStatus, ModemLines, Support
 from ..._types.settings import LINE_SETTINGS, Levels, Settings
-from ..._types.status import LineStatus, ModemLines
-from ..._types.wire import FRAME, Chunk
 from ..common import pyserial_private
-from ..common.base import IN_SOFTWARE
 from ..common.buffered import BufferedDriver, as_os_error
-from ..common.interface import Events
+from ..common.interface import IN_SOFTWARE, Events
 from ..common.line_model import Profile
 
 T = TypeVar("T")

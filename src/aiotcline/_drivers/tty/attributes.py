@@ -14,8 +14,8 @@ from dataclasses import replace
 assert sys.platform != "win32"
 
 from ..._system import abi, ioctl
+from ..._types.line import RATE_TOLERANCE
 from ..._types.settings import Settings
-from ..._types.wire import RATE_TOLERANCE
 from .families import Family, Kind
 
 _RATES = {speed: int(name[1:]) for name, speed in vars(termios).items() if re.match(r"B\d", name)}

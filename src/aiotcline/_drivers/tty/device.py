@@ -15,8 +15,8 @@ assert sys.platform != "win32"
 
 from ..._system import abi, ioctl
 from ..._types.errors import refused
+from ..._types.line import LineStatus, ModemLines
 from ..._types.settings import Levels, Rs485, Settings
-from ..._types.status import LineStatus, ModemLines
 from ..common import pyserial_private
 from . import attributes
 from .families import Family, Kind, identify

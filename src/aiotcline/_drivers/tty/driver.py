@@ -19,13 +19,10 @@ from ..._system import abi, ioctl
 from ..._system.gate import Gate
 from ..._system.timers import sleep
 from ..._system.workers import Lane, after, finish, post, runs_here, timed_break
-from ..._types.capabilities import Capabilities, Support
+from ..._types.line import XOFF, XON, Capabilities, Chunk, LineStatus, ModemLines, Support
 from ..._types.settings import Levels, Settings
-from ..._types.status import LineStatus, ModemLines
-from ..._types.wire import XOFF, XON, Chunk
 from ..common import pyserial_private
-from ..common.base import BaseDriver
-from ..common.interface import Events, Sink
+from ..common.interface import BaseDriver, Events, Sink
 from ..common.line_model import Profile
 from .device import Device
 from .marks import Marks

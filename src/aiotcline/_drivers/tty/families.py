@@ -14,7 +14,24 @@ assert sys.platform != "win32"
 
 from ..._system import abi, ioctl, sysfs
 from ..._types.settings import Settings
-from . import rates
+
+
+def divided_rate(clock: float, rate: float) -> float:
+    """A plain 8250 divides its clock by a whole number."""
+    return clock / int(clock / rate + 0.5) if 0 < rate <= clock else rate
+
+
+def ch341_rate(rate: float) -> float:
+    """As `ch341_get_divisor`: below 9 the divisor is even, and the ends are clamped."""
+    divisor = 12e6 / max(rate, 46)
+    return 12e6 / (round(divisor) if divisor >= 9 else max(4, 2 * round(divisor / 2)))
+
+
+def ftdi_rate(clock: float, rate: float) -> float:
+    """The divisor counts eighths, has no fractions below 2 but 1.5, and overflows at 183 baud."""
+    eighths = round(8 * clock / max(rate, 1))
+    return 8 * clock / eighths if rate > 183 and (eighths >= 16 or eighths in (8, 12)) else 0
+
 
 Reader = Callable[[str | Path], str]
 Kind = enum.Enum("Kind", ["UART", "BRIDGE", "UNKNOWN", "NO_LINE", "PTY"])  # See kinds.py.
@@ -66,7 +83,7 @@ _TABLE = {
     "cp210x": replace(_BRIDGE, xonxoff=True, fifo=640),
     "pl2303": replace(_BRIDGE, xonxoff=True, both_flows=False, tcdrain=False),
     "ch341": replace(
-        _BRIDGE, tcdrain=False, breaks_in=False, rtscts=_KERNEL >= (6, 14), true_rate=rates.ch341
+        _BRIDGE, tcdrain=False, breaks_in=False, rtscts=_KERNEL >= (6, 14), true_rate=ch341_rate
     ),
     **dict.fromkeys(["f81232", "f81534", "io_ti", "mxuport", "ti_usb_3410_5052"], _BRIDGE),
     **dict.fromkeys(["cdc_acm", "gadget"], _MODEM),
@@ -103,7 +120,7 @@ def identify(fd: int, read: Reader = sysfs.read) -> Family:
         clock = info.baud_base * (plain and info.type <= abi.PORT_16550A)
         # The last bytes wait in the FIFO, below its trigger level, for 4 characters.
         batch = int(read(node / "rx_trig_bytes") or info.fifo) + 3
-        return replace(family, fifo=info.fifo, batch=batch, true_rate=partial(rates.divided, clock))
+        return replace(family, fifo=info.fifo, batch=batch, true_rate=partial(divided_rate, clock))
     return _UNKNOWN
 
 
@@ -124,7 +141,7 @@ def by_sysfs(node: Path, default: str = "unknown", read: Reader = sysfs.read) ->
     if name == "ftdi_sio":  # The B, C, R and X chips are slower than the H ones.
         slow = read(usb / "bcdDevice") in ("0400", "0500", "0600", "1000")
         latency = int(read(node / "device/latency_timer") or 16) / 1000
-        true_rate = partial(rates.ftdi, 3e6 if slow else 12e6)
+        true_rate = partial(ftdi_rate, 3e6 if slow else 12e6)
         return replace(family, true_rate=true_rate, batch=1, latency=latency)
     return family
 

@@ -11,10 +11,8 @@ from dataclasses import replace
 
 from ..._system.timers import Clock, clock_of, sleep
 from ..._system.workers import finished
-from ..._types.capabilities import Capabilities, Support
+from ..._types.line import FRAME, Capabilities, Chunk, LineStatus, ModemLines, Support
 from ..._types.settings import Levels, Settings
-from ..._types.status import LineStatus, ModemLines
-from ..._types.wire import FRAME, Chunk
 from ..common.interface import Sink
 from ..common.line_model import LineModel, Profile
 from ..common.serial_proxy import ProxiedDriver, SerialProxy
