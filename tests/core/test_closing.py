@@ -313,3 +313,22 @@ def stop(): loop.run_until_complete(last_words())
         command = [sys.executable, "-c", script, pty_pair.url_a]
         assert subprocess.run(command, capture_output=True, timeout=20).stderr == b""
         assert far.read(9) == b"MOTOR OFF"
+
+
+async def test_a_close_sees_the_progress_of_a_pty_that_is_read_in_small_pieces(pty):
+    async def sip():
+        while True:
+            await asyncio.sleep(0.02)
+            with contextlib.suppress(BlockingIOError):
+                pty.received += os.read(pty.master, 200)
+
+    port, data = await pty.open(close_timeout=1.0), pattern(24_000)
+    pty.stall()
+    sipping = await begin(sip())
+    port.transport.write(data)
+    try:
+        await port.close()
+    finally:
+        await cancel(sipping)
+    pty.unstall()
+    await pty.expect(data)

@@ -93,6 +93,7 @@ class Closer:
             if done.done():  # The drain could not get a thread, so the line model must do.
                 self._end_if_sent()
                 done = self._driver.loop.create_future()
+            self._sender.pump()  # A pty has room long before it says so.
             self._check_progress(busy=self._sender.is_acting())
             pause = min(self._patience / 8, 0.05) + 0.001
             if not self._life.state.stopped and await wait_shielded(done, pause):
