@@ -99,6 +99,17 @@ async def test_a_flush_has_purged_when_it_returns(rig, monkeypatch):
     assert purges[-1][1] & serial.win32.PURGE_RXCLEAR
 
 
+async def test_a_flush_spares_drained_bytes_that_a_port_with_no_line_still_holds(rig):
+    port = await rig.open()
+    rig.stall()
+    await port.write(data := pattern(8000))
+    await port.drain()
+    await port.write(b"x")
+    await port.flush_queue("output")
+    rig.unstall()
+    await until(lambda: rig.received.startswith(data))
+
+
 async def test_status_counts_each_kind_of_error(rig, monkeypatch):
     def counts(status):
         return status.overruns, status.parity_errors, status.framing_errors, status.breaks

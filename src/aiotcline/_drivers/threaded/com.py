@@ -198,7 +198,7 @@ class ComDriver(ThreadedDriver):
 
     def _free_the_write(self) -> None:
         self._cancel(self._writes_by)
-        self._own("reset_output")
+        self._reset_output()
 
     def send_flow(self, char: bytes) -> bool:
         def transmit() -> None:  # It fails while the one before is unsent.
@@ -233,8 +233,10 @@ class ComDriver(ThreadedDriver):
     async def get_status(self) -> LineStatus:
         return replace(await super().get_status(), **self._counts)
 
-    def _holds_output(self) -> bool:
-        return self._out_waiting() > 0  # What the driver does not count, no error has reported.
+    def _reset_output(self) -> None:
+        # What the driver does not count is in no error's count, and with no line it may be drained.
+        if self._out_waiting() or (self.line.has_line() and not self._closed.is_set()):
+            super()._reset_output()
 
     def close(self, discard: bool) -> Future[None]:
         def free_events() -> None:

@@ -296,13 +296,13 @@ class ThreadedDriver(BufferedDriver):
         can_cancel = hasattr(self._port, "cancel_write") and not hasattr(self._port, "fd")
         if self._in_flight and can_cancel:
             self._port.cancel_write()
-        self._own("reset_output")
+        self._reset_output()
 
     def _purge(self) -> None:
         """Reset the port's buffer again, since a write that was under way may have refilled it."""
         try:
             if not self._closed.is_set():
-                self._own("reset_output")
+                self._reset_output()
                 if self._flow:
                     self._write_all(self._flow)
         except Exception as error:
@@ -383,9 +383,9 @@ class ThreadedDriver(BufferedDriver):
             return pyserial_private.socket_of(self.serial)
         return super().extra_info(name)
 
-    def _holds_output(self) -> bool:
-        """Return whether a purge would take unsent output, and not the peer's unread input."""
-        return not self._pty
+    def _reset_output(self) -> None:
+        if not self._pty:  # Its queue is the peer's input.
+            self._own("reset_output")
 
     def close(self, discard: bool) -> Future[None]:
         def interrupt() -> None:
@@ -393,8 +393,8 @@ class ThreadedDriver(BufferedDriver):
                 if discard:
                     self._port.cancel_write()
             with contextlib.suppress(Exception):
-                if discard and self._holds_output():
-                    self._own("reset_output")
+                if discard:
+                    self._reset_output()
             with contextlib.suppress(Exception):
                 self._cancel_read()
 
