@@ -89,54 +89,35 @@ def _flag(value: object) -> bool:
     return bool(_one_of(0, 1)(value))
 
 
-def _flag_or_off(value: object) -> bool:
-    return not is_nothing(value) and _flag(value)
+def _exclusive(value: object) -> bool | str:
+    return "enforced" if _word(value) == "enforced" else _flag(value)
 
 
-def _flag_or_none(value: object) -> bool | None:
-    return None if is_nothing(value) else _flag(value)
-
-
-def _exclusive(value: object) -> bool | str | None:
-    return "enforced" if _word(value) == "enforced" else _flag_or_none(value)
+def _executor(value: object) -> Executor:
+    if not isinstance(value, Executor):
+        raise TypeError
+    return value
 
 
 def _rs485(value: object) -> Rs485 | None:
     if isinstance(value := _plain(value), RS485Settings):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(Rs485)}
     if not isinstance(value, Mapping):
-        return Rs485() if _flag_or_off(value) else None
+        return Rs485() if _flag(value) else None
     parsed: dict[str, Any] = {}
     for name, each in value.items():
-        parse = _seconds if _word(name).startswith("delay") else _flag
+        parse = _SECONDS[0] if _word(name).startswith("delay") else _flag
         parsed[_word(name)] = parse(0 if is_nothing(each) else each or 0)
     return Rs485(**parsed)
 
 
-def _seconds(value: object) -> float:
-    return seconds("a time", _number(value))
-
-
-def _seconds_or_none(value: object) -> float:
-    return 0.0 if is_nothing(value) else _seconds(value)
-
-
-def _executor(value: object) -> Executor | None:
-    if isinstance(value, Executor) or is_nothing(value):
-        return value if isinstance(value, Executor) else None
-    raise TypeError
-
-
 def _setting(default: T, parse: Callable[[Any], object], expected: str) -> T:
-    return dataclasses.field(default=default, metadata={"parse": parse, "expected": expected})
+    return dataclasses.field(default=default, metadata={"rule": (parse, expected)})
 
 
-def _switch(default: bool) -> bool:
-    return _setting(default, _flag if default else _flag_or_off, "true or false")
-
-
-def _choice() -> bool | None:
-    return _setting(None, _flag_or_none, "true or false (on or off), or None")
+_SWITCH, _CHOICE = (_flag, "true or false"), (_flag, "true or false (on or off), or None")
+_SECONDS = (lambda value: typed_seconds("a time", value)), "finite seconds, not negative"
+_Exclusive = bool | Literal["enforced"] | None
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -147,29 +128,25 @@ class Settings:
     bytesize: int = _setting(8, _one_of(5, 6, 7, 8), "5, 6, 7 or 8")
     parity: str = _setting("N", _parity, "none, even, odd, mark or space (or its first letter)")
     stopbits: float = _setting(1, _one_of(1, 1.5, 2), "1, 1.5 or 2")
-    xonxoff: bool = _switch(False)
-    rtscts: bool = _switch(False)
-    dsrdtr: bool = _switch(False)
-    exclusive: bool | Literal["enforced"] | None = _setting(
-        None, _exclusive, 'true or false, "enforced", or None'
-    )
-    close_timeout: float = _setting(5.0, _seconds, "finite seconds, not negative")
+    xonxoff: bool = _setting(False, *_SWITCH)
+    rtscts: bool = _setting(False, *_SWITCH)
+    dsrdtr: bool = _setting(False, *_SWITCH)
+    exclusive: _Exclusive = _setting(None, _exclusive, 'true or false, "enforced", or None')
+    close_timeout: float = _setting(5.0, *_SECONDS)
     executor: Executor | None = _setting(None, _executor, "a concurrent.futures.Executor")
-    dtr: bool | None = _choice()
-    rts: bool | None = _choice()
-    hangup_on_close: bool | None = _choice()
-    flush_on_open: bool = _switch(True)
-    low_latency: bool | None = _choice()
-    detect_break: bool = _switch(False)
-    pace: bool | None = _choice()
-    rs485: Rs485 | None = _setting(
-        None, _rs485, "true, false, or valid RS485Settings or their dict"
-    )
-    echo: bool = _switch(False)
-    coalesce: float = _setting(0.0, _seconds_or_none, "finite seconds, not negative")
+    dtr: bool | None = _setting(None, *_CHOICE)
+    rts: bool | None = _setting(None, *_CHOICE)
+    hangup_on_close: bool | None = _setting(None, *_CHOICE)
+    flush_on_open: bool = _setting(True, *_SWITCH)
+    low_latency: bool | None = _setting(None, *_CHOICE)
+    detect_break: bool = _setting(False, *_SWITCH)
+    pace: bool | None = _setting(None, *_CHOICE)
+    rs485: Rs485 | None = _setting(None, _rs485, "true, false, or RS485Settings or their dict")
+    echo: bool = _setting(False, *_SWITCH)
+    coalesce: float = _setting(0.0, *_SECONDS)
     # For the command, which must leave alone what it was not asked to change:
     _as_found: tuple[str, ...] = _setting((), tuple, "")  # Take these from the port,
-    _restore: bool = _switch(False)  # and put them all back at the close.
+    _restore: bool = _setting(False, *_SWITCH)  # and put them all back at the close.
 
     @property
     def initial_lines(self) -> Levels:
@@ -197,7 +174,7 @@ class Settings:
         return dataclasses.replace(self, **{name: getattr(found, name) for name in self._as_found})
 
     def updated(self, port: str, changes: Mapping[str, object]) -> Self:
-        parsed, rules = {}, {field.name: field.metadata for field in dataclasses.fields(self)}
+        parsed, rules = {}, {field.name: field for field in dataclasses.fields(self)}
         for name, value in expand(port, changes).items():
             if name in IGNORED:
                 continue
@@ -205,9 +182,9 @@ class Settings:
             if name not in rules:
                 known = ", ".join(name for name in rules if name[0] != "_")
                 raise ValueError(f"{port}: unknown setting {name!r}; the settings are {known}")
-            parse, expected = rules[name]["parse"], rules[name]["expected"]
-            try:
-                parsed[name] = parse(value)
+            default, (parse, expected) = rules[name].default, rules[name].metadata["rule"]
+            try:  # What is off by default can also be turned off with "none".
+                parsed[name] = default if is_nothing(value) and not default else parse(value)
             except (TypeError, ValueError, OverflowError):
                 raise ValueError(f"{port}: {name} must be {expected}, not {value!r}") from None
         settings = dataclasses.replace(self, **parsed)
