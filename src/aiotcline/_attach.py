@@ -49,10 +49,11 @@ def _take_over(old: Any) -> SerialTransport:
     reading = old._has_reader
     old._remove_reader()
     old._remove_writer()
-    new = SerialTransport._over(driver, old._protocol, announce=False)
+    new = SerialTransport._over(driver, asyncio.Protocol())
+    new._connection.start()  # Their protocol has had its connection_made.
+    new.set_protocol(old._protocol)
     if not reading:
         new.pause_reading()
-    new._connection.start(announce=False)
 
     shared = ["is_closing", "is_reading", "get_protocol", "set_protocol"]
     shared += ["get_write_buffer_size", "get_write_buffer_limits"]

@@ -30,17 +30,15 @@ class SerialTransport(LineControl, asyncio.Transport):
         self.__connect(adopt(loop, serial_instance, Settings()), protocol)
 
     @classmethod
-    def _over(cls, driver: Driver, protocol: BaseProtocol, announce: bool = True) -> Self:
+    def _over(cls, driver: Driver, protocol: BaseProtocol) -> Self:
         transport = cls.__new__(cls)
-        transport.__connect(driver, protocol, announce)
+        transport.__connect(driver, protocol)
         return transport
 
-    def __connect(self, driver: Driver, protocol: BaseProtocol, announce: bool = True) -> None:
+    def __connect(self, driver: Driver, protocol: BaseProtocol) -> None:
         asyncio.Transport.__init__(self)
         self._connection = Connection(driver, protocol, self)
         self.__sender = self._connection.sender
-        if announce:
-            driver.loop.call_soon(self._connection.start)
 
     def __repr__(self) -> str:
         if not (connection := getattr(self, "_connection", None)):

@@ -44,7 +44,7 @@ class Connection:
         self, driver: Driver, protocol: asyncio.BaseProtocol, transport: asyncio.Transport
     ) -> None:
         self.driver, self.loop, self._now = driver, driver.loop, clock_of(driver.loop)
-        self._transport, self._announce, self._process = weakref.ref(transport), True, os.getpid()
+        self._transport, self._process = weakref.ref(transport), os.getpid()
         self.life = life = Lifecycle()
         self.callbacks = Callbacks(life, self.crashed)
         self.echo = Echo() if driver.settings.echo else None
@@ -68,6 +68,7 @@ class Connection:
         self.set_protocol(protocol)
         self.sender.pump()
         keeper.add(self)
+        self.loop.call_soon(self.start)
 
     def set_protocol(self, protocol: asyncio.BaseProtocol) -> None:
         self.callbacks.set_protocol(protocol)
@@ -76,9 +77,7 @@ class Connection:
         share_the_loop(protocol, self.time_slice.is_spent)
         self.receiver.reroute()
 
-    def start(self, announce: bool = True) -> None:
-        """Without `announce`, another transport has already called `connection_made`."""
-        self._announce = announce
+    def start(self) -> None:
         self._handle(Event.START)
 
     def is_closing(self) -> bool:
@@ -370,7 +369,7 @@ class Connection:
         for step in self.life.handle(event):
             match step:
                 case Step.ANNOUNCE:
-                    if self._announce and (transport := self._transport()):
+                    if transport := self._transport():
                         self.callbacks.call("connection_made", transport)
                     self.sender.check_water()
                     self.receiver.release()
@@ -395,7 +394,7 @@ class Connection:
             failure: LineError | None = copy_error(self._refusal)
             if count + in_driver and not self.was_lost():
                 name, why = self.driver.name, f"when the port was closed{self.closer.caveat()}"
-                failure = errors.discarded(name, count + in_driver, why, errors.AbortedError)
+                failure = errors.discarded(name, count + in_driver, why, aborted=True)
             elif drained and not turn.action:
                 failure = None
             self._unfinished.append((turn, failure))

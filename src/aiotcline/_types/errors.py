@@ -90,9 +90,8 @@ def _restore(builtin: type, *args: object) -> LineError:
     return _also(builtin)(*args)
 
 
-def discarded(
-    port: str, count: int, why: str, kind: type[OutputDiscardedError] = OutputDiscardedError
-) -> OutputDiscardedError:
+def discarded(port: str, count: int, why: str, aborted: bool = False) -> OutputDiscardedError:
+    kind = AbortedError if aborted else OutputDiscardedError
     error = line_error(kind, port, f"{count} unsent bytes were discarded {why}")
     error.count = count
     return error
