@@ -13,7 +13,6 @@ calling thread blocks that signal or the process ignores it.
 import asyncio
 import contextlib
 import errno
-import functools
 import os
 import signal
 import sys
@@ -48,7 +47,8 @@ async def tcdrain(fd: int | _HasFileno) -> None:
     """Return when the terminal's driver has sent all that was written to it."""
     number = _descriptor(fd)
     await _wait_for_queue(number)
-    await _in_worker(number, ioctl.drain, waits=True)
+    while not await _in_worker(number, ioctl.try_drain, waits=True):
+        pass  # A signal cut it short.
 
 
 async def tcflow(fd: int | _HasFileno, action: int) -> None:
@@ -83,7 +83,7 @@ async def tcsendbreak(fd: int | _HasFileno, duration: float = 0) -> None:
     stop = threading.Event()
 
     def send(own: int) -> None:
-        timed_break(functools.partial(ioctl.set_break, own), length, 0, stop)
+        timed_break(lambda on: ioctl.set_break(own, on), length, 0, stop)
 
     await _in_worker(number, send, waits=True, stop=stop)
 
@@ -99,15 +99,6 @@ def _descriptor(fd: int | _HasFileno) -> int:
     if not 0 <= fd < 2**31:
         raise OSError(errno.EBADF, os.strerror(errno.EBADF))
     return fd
-
-
-def _check_terminal(own: int, fd: int) -> None:
-    try:
-        ioctl.get_attributes(own)  # A socket would answer TIOCOUTQ.
-    except OSError as error:
-        if error.errno in (errno.EBADF, errno.EIO):
-            raise
-        raise OSError(errno.ENOTTY, f"descriptor {fd} is not a terminal") from error
 
 
 def _check(what: str, value: int, *choices: int) -> None:
@@ -141,7 +132,7 @@ async def _in_worker(
     def as_caller() -> T:
         previous = signal.pthread_sigmask(how, [signal.SIGTTOU])
         try:
-            _check_terminal(own, fd)
+            ioctl.check_terminal(own, f"descriptor {fd}")  # A socket would answer TIOCOUTQ.
             return call(own)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, previous)

@@ -45,18 +45,13 @@ def call(function: Callable[..., T], *args: Any) -> T:
     while True:
         try:
             return function(*args)
-        except termios.error as error:
-            code, message = error.args
-        if code != errno.EINTR:
-            raise OSError(code, message)
+        except (termios.error, InterruptedError) as error:
+            if error.args[0] != errno.EINTR:
+                raise OSError(*error.args) from None
 
 
-def ioctl(fd: int, request: int, argument: bytes) -> bytes:
-    while True:
-        try:
-            return fcntl.ioctl(fd, request, argument)
-        except InterruptedError:
-            continue
+def ioctl(fd: int, request: int, argument: bytes = b"") -> bytes:
+    return call(lambda: fcntl.ioctl(fd, request, argument))
 
 
 def get_struct(fd: int, request: int, layout: struct.Struct) -> tuple[Any, ...]:
@@ -73,6 +68,16 @@ def set_int(fd: int, request: int, value: int) -> None:
 
 def get_attributes(fd: int) -> Attributes:
     return Attributes(*call(termios.tcgetattr, fd))
+
+
+def check_terminal(fd: int, name: str) -> None:
+    """isatty() will not do: it also denies a UART with no hardware, which gives EIO."""
+    try:
+        get_attributes(fd)
+    except OSError as error:
+        if error.errno in (errno.EBADF, errno.EIO):
+            raise
+        raise OSError(errno.ENOTTY, f"{name} is not a terminal") from error
 
 
 def set_attributes(fd: int, attributes: Attributes) -> None:
@@ -109,16 +114,6 @@ def try_drain(fd: int) -> bool:
     return True
 
 
-def drain(fd: int) -> None:
-    while not try_drain(fd):
-        pass
-
-
-def set_exclusive(fd: int, on: bool) -> None:
-    """Make the kernel refuse other opens, or allow them. On a pty this outlasts the close."""
-    ioctl(fd, termios.TIOCEXCL if on else termios.TIOCNXCL, b"")
-
-
 def set_break(fd: int, on: bool) -> None:
     """Start or end a break. On Linux, starting one drains first."""
-    ioctl(fd, abi.TIOCSBRK if on else abi.TIOCCBRK, b"")
+    ioctl(fd, abi.TIOCSBRK if on else abi.TIOCCBRK)

@@ -86,8 +86,8 @@ class Device:
     def _lock(self, exclusive: object) -> None:
         fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_UN)
         if self._enforced != (exclusive == "enforced"):
-            self._enforced = not self._enforced
-            ioctl.set_exclusive(self.fd, self._enforced)
+            self._enforced = not self._enforced  # On a pty this would outlast the close.
+            ioctl.ioctl(self.fd, termios.TIOCEXCL if self._enforced else termios.TIOCNXCL)
 
     def configure(self, name: str, old: Settings, new: Settings, strict: bool = True) -> None:
         if new.exclusive != old.exclusive:
@@ -204,21 +204,12 @@ def open_device(name: str, port: Serial, settings: Settings) -> tuple[Device, Se
     pyserial_private.open_bare(port, fd)
     device = None
     try:
-        _check_terminal(port.fileno())
+        ioctl.check_terminal(fd, name)
         device = device_of(port)
         return device, device.set_up(name, settings)
     except BaseException:
         device.close(restart_output=False) if device else pyserial_private.close(port)
         raise
-
-
-def _check_terminal(fd: int) -> None:
-    """isatty() will not do: it also denies a UART with no hardware, which gives EIO."""
-    try:
-        ioctl.get_attributes(fd)
-    except OSError as error:
-        code = errno.EIO if error.errno == errno.EIO else errno.ENOTTY
-        raise OSError(code, os.strerror(code)) from None
 
 
 def device_of(port: SerialBase, on_loop: bool = False) -> Device:
