@@ -13,7 +13,7 @@ from ._core.connection import closing_of
 from ._core.read_buffer import ReadBuffer
 from ._drivers.registry import open_driver
 from ._port import Port
-from ._system.timers import wait_shielded
+from ._system.timers import Loop, wait_shielded
 from ._system.workers import completion
 from ._transport import SerialTransport
 from ._types.errors import logger, port_name
@@ -21,7 +21,6 @@ from ._types.keywords import PortSettings
 from ._types.settings import IGNORED, Settings, is_nothing, read_limit
 
 P = TypeVar("P", bound=asyncio.BaseProtocol)
-Loop = asyncio.AbstractEventLoop
 Url = str | os.PathLike[str] | enum.Enum
 
 _warn_once = functools.cache(logger.warning)

@@ -14,7 +14,7 @@ from typing import Any
 import serial
 
 from .._system import locks
-from .._system.timers import wait_shielded
+from .._system.timers import Loop, wait_shielded
 from .._system.workers import Lane, completion
 from .._types.errors import (
     LineError,
@@ -48,7 +48,7 @@ else:
     from .threaded import com
 
 
-async def open_driver(loop: asyncio.AbstractEventLoop, name: str, settings: Settings) -> Driver:
+async def open_driver(loop: Loop, name: str, settings: Settings) -> Driver:
     scheme = name.partition("://")[0].lower() if "://" in name else ""
     try:
         if scheme in _NATIVE:
@@ -62,7 +62,7 @@ async def open_driver(loop: asyncio.AbstractEventLoop, name: str, settings: Sett
         raise explain(name, error) from error
 
 
-def adopt(loop: asyncio.AbstractEventLoop, port: serial.SerialBase, base: Settings) -> Driver:
+def adopt(loop: Loop, port: serial.SerialBase, base: Settings) -> Driver:
     if not isinstance(port, serial.SerialBase):
         raise TypeError(f"expected an open serial.Serial, not {port!r}")
     name = str(port.port)
@@ -82,7 +82,7 @@ def adopt(loop: asyncio.AbstractEventLoop, port: serial.SerialBase, base: Settin
         raise explain(name, error) from error
 
 
-def _can_watch(loop: asyncio.AbstractEventLoop) -> bool:
+def _can_watch(loop: Loop) -> bool:
     """Return whether the loop can watch a terminal, as Windows's proactor loop cannot."""
     return _HAS_TERMIOS and type(loop).add_reader is not asyncio.AbstractEventLoop.add_reader
 
@@ -100,9 +100,7 @@ def _respecting_locks(port: serial.SerialBase) -> contextlib.AbstractContextMana
     return contextlib.nullcontext()
 
 
-async def _open_with_pyserial(
-    loop: asyncio.AbstractEventLoop, name: str, settings: Settings
-) -> Driver:
+async def _open_with_pyserial(loop: Loop, name: str, settings: Settings) -> Driver:
     direct = _can_watch(loop)
 
     def open_blocking() -> tuple[serial.SerialBase, Callable[[], Driver]]:

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 Clock = Callable[[], float]
+Loop = asyncio.AbstractEventLoop
 
 
-def clock_of(loop: asyncio.AbstractEventLoop) -> Clock:
+def clock_of(loop: Loop) -> Clock:
     """Return the loop's clock if a test controls it, and else the finest that there is.
 
     uvloop's counts milliseconds, and before Python 3.13 Windows's ticks every 15.6 ms. Either
@@ -43,7 +44,7 @@ async def wait_shielded(future: asyncio.Future[Any], timeout: float | None = Non
 class Signal:
     """Wakes everyone who waits on it, in order. They then look again at what they waited for."""
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(self, loop: Loop) -> None:
         self._loop = loop
         self._waiters: dict[asyncio.Future[None], None] = {}
 
@@ -94,7 +95,7 @@ class TimeSlice:
     another closely are not separated.
     """
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(self, loop: Loop) -> None:
         self.end = 0.0  # By `perf_counter`.
         self._loop, self._turned = loop, True
 

@@ -1,23 +1,23 @@
 """For drivers whose input comes unasked, from a socket's transport or from a thread."""
 
 import abc
-import asyncio
 import errno
 
+from ..._system.timers import Loop
 from ..._system.workers import runs_here
 from ..._types.line import Chunk
 from ..._types.settings import Settings
-from .interface import BaseDriver, Sink
+from .interface import Driver, Sink
 
 _MOST = 256 * 1024
 
 
-class BufferedDriver(BaseDriver):
+class BufferedDriver(Driver):
     """Keeps receiving for a while after reading is paused, to see a loss or a server's answer."""
 
     chunk: int
 
-    def __init__(self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings) -> None:
+    def __init__(self, loop: Loop, name: str, settings: Settings) -> None:
         super().__init__(loop, name, settings)
         self.inbox = bytearray()
         self.failure: OSError | None = None

@@ -12,13 +12,23 @@ from typing import Protocol
 
 from serial import SerialBase
 
-from ..._system.timers import Backoff, Clock, Signal, clock_of
+from ..._system.timers import Backoff, Clock, Loop, Signal, clock_of
 from ..._system.workers import Lane, call_on_loop
 from ..._types.errors import UnsupportedError, line_error
 from ..._types.line import Capabilities, Chunk, LineStatus, ModemLines, Support
 from ..._types.settings import Levels, Settings
-from . import pyserial_private
 from .line_model import LineModel, Profile
+from .pyserial_private import replace_steps
+
+IN_SOFTWARE = Capabilities(
+    "",
+    drain=Support.ESTIMATED,
+    flush_output=Support.EMULATED,
+    suspend_output=Support.EMULATED,
+    suspend_input=Support.EMULATED,
+    detect_break=Support.UNSUPPORTED,
+)
+"""Where to start from, for a driver whose device is out of direct reach."""
 
 
 class Sink(Protocol):
@@ -47,20 +57,22 @@ class Events(Protocol):
 class Driver(abc.ABC):
     """One open device. Only the driver changes these fields, and it overrides what it can do."""
 
-    loop: asyncio.AbstractEventLoop
-    name: str
-    settings: Settings
     serial: SerialBase
     capabilities: Capabilities
-    line: LineModel
+    sink: Sink
+    events: Events
+    connected = False  # `start` has been called.
     needs_loop = False  # No other thread may write, until `work_without_loop` has been called.
     peer_stopped = False  # The peer has sent XOFF, and the device will not act on it.
     modem_poll: float | None = None
     """How often to look at the modem lines, if `events.modem_changed()` cannot be relied on."""
 
-    @abc.abstractmethod
-    def start(self, events: Events) -> None:
-        """Begin to report events."""
+    def __init__(self, loop: Loop, name: str, settings: Settings) -> None:
+        self.loop, self.name, self.settings = loop, name, settings
+        self.now = clock_of(loop)
+        self.line = LineModel(self.now, Profile(settings.char_time))
+        self.changed = Signal(loop)  # Wakes whatever waits for the device.
+        self.lanes: list[Lane] = []
 
     @abc.abstractmethod
     def set_reading(self, on: bool, sink: Sink) -> None:
@@ -83,20 +95,45 @@ class Driver(abc.ABC):
         """Bring `line` up to date with the device's queue. Raise if the device has gone."""
 
     @abc.abstractmethod
-    async def drain(self) -> None:
-        """Return when the last byte taken has left the line."""
-
-    @abc.abstractmethod
     def input_waiting(self) -> int:
         """Return how many received bytes have yet to reach the sink, as far as is known."""
 
     @abc.abstractmethod
-    async def discard_input(self) -> None:
-        """Drop what has been received, or pass it to the sink, which is discarding."""
+    def purge_input(self) -> None:
+        """Drop received input for `serial.reset_input_buffer()`, which cannot await."""
 
     @abc.abstractmethod
     def close(self, discard: bool) -> Future[None]:
         """Release the device, once no worker can touch it. `discard` says not to wait for it."""
+
+    def start(self, events: Events) -> None:
+        """Begin to report events, and make the `serial` object's calls reach the layers above."""
+        self.events, self.connected = events, True
+
+        def reset_input() -> None:
+            call_on_loop(self.loop, self.purge_input) if self.needs_loop else self.purge_input()
+            call_on_loop(self.loop, events.input_was_reset)
+
+        def flush() -> None:
+            events.send_blocking()
+            type(self.serial).flush(self.serial)
+
+        resets = {"reset_input": reset_input, "reset_output": events.discard_output}
+        # Its own close would free the descriptor under the transport.
+        replace_steps(self.serial, close=events.close_blocking, flush=flush, **resets)
+
+    async def drain(self) -> None:
+        """Return when the last byte taken has left. A driver adds what its device can tell."""
+        backoff, line = Backoff(self.now), self.line
+        self.check_queue()
+        while (left := line.drain_delay()) or line.queued():
+            # Never for long, so that a loss is seen.
+            await self.changed.wait(min(left, 0.25) or backoff.delay(line.queued()))
+            self.check_queue()
+
+    async def discard_input(self) -> None:
+        """Drop what has been received, or pass it to the sink, which is discarding."""
+        self.read_now()
 
     def input_delay(self) -> float:
         """Return for how long input can be held back before we read it. 0 means exact times."""
@@ -144,6 +181,8 @@ class Driver(abc.ABC):
 
     def leave_executor(self) -> None:
         """Stop waiting for the user's executor, which a close must not depend on."""
+        for lane in self.lanes:
+            lane.leave_executor()
 
     def extra_info(self, name: str) -> object:
         return self.serial if name == "serial" else None
@@ -152,81 +191,12 @@ class Driver(abc.ABC):
         reason = f"this port ({self.capabilities.driver}) cannot {action}"
         return line_error(UnsupportedError, self.name, reason)
 
-
-IN_SOFTWARE = Capabilities(
-    "",
-    drain=Support.ESTIMATED,
-    flush_output=Support.EMULATED,
-    suspend_output=Support.EMULATED,
-    suspend_input=Support.EMULATED,
-    detect_break=Support.UNSUPPORTED,
-)
-"""Where to start from, for a driver whose device is out of direct reach."""
-
-
-class BaseDriver(Driver):
-    """Keeps the loop, the settings and the listeners. A new driver derives from this."""
-
-    sink: Sink
-    events: Events
-
-    def __init__(self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings) -> None:
-        self.loop, self.name, self.settings = loop, name, settings
-        self.now = clock_of(loop)
-        self.line = LineModel(self.now, Profile(settings.char_time))
-        self.changed = Signal(loop)  # Wakes whatever waits for the device.
-        self.lanes: list[Lane] = []
-
-    @property
-    def connected(self) -> bool:
-        return hasattr(self, "events")
-
-    def start(self, events: Events) -> None:
-        """Also make the `serial` object's calls reach the layers above the driver."""
-        self.events = events
-
-        def reset_input() -> None:
-            self.call_on_loop(self.purge_input) if self.needs_loop else self.purge_input()
-            self.call_on_loop(events.input_was_reset)
-
-        def flush() -> None:
-            events.send_blocking()
-            type(self.serial).flush(self.serial)
-
-        pyserial_private.replace_steps(
-            self.serial,
-            close=events.close_blocking,  # Its own would free the descriptor under the transport.
-            reset_input=reset_input,
-            reset_output=events.discard_output,
-            flush=flush,
-        )
-
-    @abc.abstractmethod
-    def purge_input(self) -> None:
-        """Drop received input for `serial.reset_input_buffer()`, which cannot await."""
-
     def new_lane(self) -> Lane:
         self.lanes.append(lane := Lane(self.settings.executor))
         return lane
-
-    def leave_executor(self) -> None:
-        for lane in self.lanes:
-            lane.leave_executor()
 
     def deliver(self, data: bytes) -> None:
         try:
             self.sink.data_received(data)
         except (Exception, asyncio.CancelledError) as error:
             self.events.crashed(error, "data_received")
-
-    async def drain(self) -> None:
-        """Wait for the system's queue and for the clock. A driver adds what its device can tell."""
-        backoff, line = Backoff(self.now), self.line
-        self.check_queue()
-        while (left := line.drain_delay()) or line.queued():
-            # Never for long, so that a loss is seen.
-            await self.changed.wait(min(left, 0.25) or backoff.delay(line.queued()))
-            self.check_queue()
-
-    def call_on_loop(self, callback: Callable[[], object]) -> None:
-        call_on_loop(self.loop, callback)

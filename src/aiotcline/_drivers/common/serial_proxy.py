@@ -6,10 +6,11 @@ from typing import Any
 
 from serial import SerialBase, SerialException
 
+from ..._system.workers import call_on_loop
 from ..._types.line import ModemLines, Support
 from ..._types.settings import Levels, Settings
 from . import pyserial_private
-from .interface import BaseDriver
+from .interface import Driver
 
 
 class SerialProxy(SerialBase):
@@ -54,7 +55,7 @@ class SerialProxy(SerialBase):
     cd = property(lambda self: self._lines().cd)
 
 
-class ProxiedDriver(BaseDriver):
+class ProxiedDriver(Driver):
     """A driver behind a `SerialProxy`, which cannot await, and so needs these plain methods."""
 
     needs_loop = True
@@ -69,17 +70,17 @@ class ProxiedDriver(BaseDriver):
         def configure() -> None:
             settings = pyserial_private.settings_of(proxy, self.settings)
             if settings != self.settings:  # A timeout is no business of the line's.
-                self.call_on_loop(lambda: self.apply_now(settings))
+                call_on_loop(self.loop, lambda: self.apply_now(settings))
 
         def set_lines() -> None:
             levels = {"dtr": bool(proxy.dtr), "rts": bool(proxy.rts)}
-            self.call_on_loop(lambda: self.set_lines_now(levels))
+            call_on_loop(self.loop, lambda: self.set_lines_now(levels))
 
         def set_break() -> None:
             if self.capabilities.send_break is Support.UNSUPPORTED:
                 raise self.unsupported("send a break")
             on = bool(proxy.break_condition)
-            self.call_on_loop(lambda: self.set_break_now(on))
+            call_on_loop(self.loop, lambda: self.set_break_now(on))
 
         steps = {"configure": configure, "modem": set_lines, "set_break": set_break}
         pyserial_private.replace_steps(proxy, **steps)

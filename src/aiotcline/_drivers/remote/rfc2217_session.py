@@ -9,6 +9,7 @@ import abc
 import asyncio
 import errno
 
+from ..._system.timers import Loop
 from ..._types.errors import LineError, PortBusyError, describe, line_error, logger, open_error
 from ..._types.line import LineStatus
 from ..._types.settings import Settings
@@ -23,7 +24,7 @@ _MARK = telnet.negotiation(telnet.DO, telnet.TIMING_MARK)
 class Session(TcpDriver):
     """A Telnet connection that speaks RFC 2217."""
 
-    def __init__(self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings) -> None:
+    def __init__(self, loop: Loop, name: str, settings: Settings) -> None:
         super().__init__(loop, name, settings)
         self.requests, self.options, self._decoder = Requests(), telnet.Options(), telnet.Decoder()
         self.agreed = self.has_answered = self._dropping = False

@@ -17,7 +17,7 @@ from typing import Any, Self
 from urllib.parse import parse_qsl, urlsplit
 
 from ..._system.asyncio_private import abort_now
-from ..._system.timers import wait_shielded
+from ..._system.timers import Loop, wait_shielded
 from ..._system.workers import Lane, completion, finished
 from ..._types.errors import describe, open_error, refused
 from ..._types.line import Chunk, Support
@@ -70,7 +70,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
     FLAGS: Collection[str] = ()
     _link: asyncio.Transport
 
-    def __init__(self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings) -> None:
+    def __init__(self, loop: Loop, name: str, settings: Settings) -> None:
         super().__init__(loop, name, settings)
         self.address = Address.parse(name, self.FLAGS)
         self._full = self._receiving = False

@@ -1,6 +1,5 @@
 """Windows's COM ports: overlapped reads and writes, which wait on workers and can be cancelled."""
 
-import asyncio
 import contextlib
 import ctypes
 import errno
@@ -11,6 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 from serial import SerialBase, SerialException
+
+from ..._system.timers import Loop
 
 assert sys.platform == "win32"
 
@@ -107,9 +108,7 @@ class ComDriver(ThreadedDriver):
 
     timeout = None
 
-    def __init__(
-        self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings, port: SerialBase
-    ) -> None:
+    def __init__(self, loop: Loop, name: str, settings: Settings, port: SerialBase) -> None:
         super().__init__(loop, name, settings, port)
         self._handle = pyserial_private.handle_of(port)
         self._reads_by, self._writes_by = _overlapped(), _overlapped()

@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 from serial import Serial, SerialBase
 
 from ..._system.abi import is_pty
-from ..._system.timers import Backoff, sleep
-from ..._system.workers import Lane, after, completion, finish, post, timed_break
+from ..._system.timers import Backoff, Loop, sleep
+from ..._system.workers import Lane, after, call_on_loop, completion, finish, post, timed_break
 from ..._types.errors import refused
 from ..._types.line import FRAME, Chunk, LineStatus, ModemLines, Support
 from ..._types.settings import LINE_SETTINGS, Levels, Settings
@@ -73,9 +73,7 @@ class ThreadedDriver(BufferedDriver):
     modem_poll, chunk = 0.01, _CHUNK
     timeout: float | None = _PATIENCE
 
-    def __init__(
-        self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings, port: SerialBase
-    ) -> None:
+    def __init__(self, loop: Loop, name: str, settings: Settings, port: SerialBase) -> None:
         super().__init__(loop, name, settings)
         self.serial = port
         self._port: Any = port
@@ -322,7 +320,7 @@ class ThreadedDriver(BufferedDriver):
 
     def purge_input(self) -> None:
         self._own("reset_input")
-        self.call_on_loop(super().purge_input)
+        call_on_loop(self.loop, super().purge_input)
 
     async def discard_input(self) -> None:
         self.read_now()

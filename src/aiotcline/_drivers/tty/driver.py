@@ -13,6 +13,9 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
+from ..._system.timers import Loop
+from ..._system.workers import call_on_loop
+
 assert sys.platform != "win32"
 
 from ..._system import abi, ioctl
@@ -22,7 +25,7 @@ from ..._system.workers import Lane, after, finish, post, runs_here, timed_break
 from ..._types.line import XOFF, XON, Capabilities, Chunk, LineStatus, ModemLines, Support
 from ..._types.settings import Levels, Settings
 from ..common import pyserial_private
-from ..common.interface import BaseDriver, Events, Sink
+from ..common.interface import Driver, Events, Sink
 from ..common.line_model import Profile
 from .device import Device
 from .marks import Marks
@@ -32,7 +35,7 @@ T = TypeVar("T")
 _READ_SIZE = 4096  # The line discipline holds no more, and a larger buffer costs more to allocate.
 
 
-class TtyDriver(BaseDriver):
+class TtyDriver(Driver):
     """Moves bytes with `os.read` and `os.write`, and leaves whatever can sleep to two lanes.
 
     Every ioctl goes through `_look` or `_act` on the loop, and `_submit` or the gate on a worker.
@@ -40,9 +43,7 @@ class TtyDriver(BaseDriver):
 
     modem_poll: float | None = 0.01
 
-    def __init__(
-        self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings, device: Device
-    ) -> None:
+    def __init__(self, loop: Loop, name: str, settings: Settings, device: Device) -> None:
         super().__init__(loop, name, settings)
         self.serial = device.port
         self._device = device
@@ -118,7 +119,7 @@ class TtyDriver(BaseDriver):
             self._rs485_mode = self.serial.rs485_mode
             pyserial_private.apply_rs485_mode(self.serial)
         self.settings = new
-        self.call_on_loop(self._replan)
+        call_on_loop(self.loop, self._replan)
 
     def _replan(self) -> None:
         self._plan()

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import replace
 
-from ..._system.timers import Clock, clock_of, sleep
+from ..._system.timers import Clock, Loop, clock_of, sleep
 from ..._system.workers import finished
 from ..._types.line import FRAME, Capabilities, Chunk, LineStatus, ModemLines, Support
 from ..._types.settings import Levels, Settings
@@ -31,11 +31,11 @@ class Runner:
     def __init__(self, cable: Cable) -> None:
         self.cable = cable
         self.drivers: dict[str, VirtualDriver] = {}
-        self._loop: asyncio.AbstractEventLoop | None = None
+        self._loop: Loop | None = None
         self._timer: asyncio.Handle | None = None
         self._time = self.origin = self._busy_since = 0.0
 
-    def bind(self, loop: asyncio.AbstractEventLoop) -> None:
+    def bind(self, loop: Loop) -> None:
         if loop is not self._loop:
             if self.drivers:
                 raise ValueError("both ends of a virtual line must be on one event loop")
@@ -82,9 +82,7 @@ class Runner:
 class VirtualDriver(ProxiedDriver):
     """Behaves as Linux's UART driver does or, on a line made with `adapter`, as usb-serial does."""
 
-    def __init__(
-        self, loop: asyncio.AbstractEventLoop, name: str, settings: Settings, proxy: Proxy = None
-    ) -> None:
+    def __init__(self, loop: Loop, name: str, settings: Settings, proxy: Proxy = None) -> None:
         """As on Linux, an end that is missing is ENOENT and one that is taken is EBUSY."""
         super().__init__(loop, name, settings)
         base, _, side = name.rpartition("/")
@@ -247,9 +245,6 @@ class VirtualDriver(ProxiedDriver):
                 self._runner.cable.record(uart.side, "flush").data = bytes(uart.output)
                 uart.output.clear()
         return count
-
-    async def discard_input(self) -> None:
-        self.read_now()
 
     def read_now(self) -> None:
         with self._changing():
