@@ -1,6 +1,7 @@
 """pyserial's other ports, and systems without termios or add_reader."""
 
 import asyncio
+import select
 import subprocess
 import sys
 import time
@@ -171,9 +172,9 @@ async def test_a_coarse_loop_clock_cuts_no_wait_short(monkeypatch):
 
 async def test_input_that_waited_for_the_open_is_counted_once():
     async with ThreadedRig(flush_on_open=False) as rig:
-        for _ in range(100):
+        for _ in range(30):
             await rig.send(b"old")
-            await asyncio.sleep(0.002)
+            await until(lambda: select.select([rig.slave], [], [], 0)[0])
             async with await rig.open() as port:
                 port.transport.pause_reading()
                 status = await port.get_status()

@@ -142,6 +142,9 @@ async def test_settings_reach_the_port_and_are_read_back(rig):
     with pytest.raises(aiotcline.UnsupportedError, match="parity"):  # A pty drops it.
         await port.configure(baudrate=4800, parity="E")
     assert rig.order("line") == [57600, 1]
+    await port.configure(stopbits=2)
+    port.transport.serial.baudrate = 19200  # Now all is as it was at the open.
+    assert rig.order("line") == [19200, 2]
     await port.close()
     with pytest.raises(aiotcline.UnsupportedError, match="bytesize"):
         await rig.open(bytesize=7)

@@ -1,10 +1,9 @@
 """Every use of pyserial's private names."""
 
-import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from serial import SerialBase
@@ -42,16 +41,6 @@ def restore_steps(port: SerialBase) -> None:
             vars(port).pop(name, None)
 
 
-@contextlib.contextmanager
-def skipping(port: SerialBase, *steps: str) -> Iterator[None]:
-    """Leave some steps out of what the instance does meanwhile."""
-    replace_steps(port, **dict.fromkeys(steps, lambda: None))
-    try:
-        yield
-    finally:
-        restore_steps(port)
-
-
 def store(port: SerialBase, **values: object) -> None:
     """Set what the instance's properties report, without touching the device."""
     for name, value in values.items():
@@ -83,7 +72,6 @@ def open_bare(port: Any, fd: int) -> None:
 
 
 def close(port: Any) -> None:
-    """Close a POSIX `Serial`, whether or not it has its pipes."""
     restore_steps(port)
     held = [getattr(port, name, None) for name in (*_PIPES, "fd")]
     try:

@@ -17,7 +17,7 @@ assert sys.platform == "win32"
 
 from serial import win32
 
-from ..._system.workers import post
+from ..._system.workers import finished, post
 from ..._types.errors import refused
 from ..._types.line import FRAME, RATE_TOLERANCE, Chunk, LineStatus
 from ..._types.settings import Settings
@@ -93,11 +93,11 @@ def _apply(name: str, port: SerialBase, settings: Settings) -> None:
     except SerialException as error:
         failure = error
     found = _read_settings(pyserial_private.handle_of(port), settings)
-    names = ["baudrate"] * (abs(found.baudrate / settings.baudrate - 1) > RATE_TOLERANCE)
-    others = "bytesize", "parity", "stopbits", "xonxoff", "rtscts"
-    if names := names + [
-        each for each in others if getattr(found, each) != getattr(settings, each)
-    ]:
+    exact = "bytesize", "parity", "stopbits", "xonxoff", "rtscts"
+    names = [each for each in exact if getattr(found, each) != getattr(settings, each)]
+    if abs(found.baudrate / settings.baudrate - 1) > RATE_TOLERANCE:
+        names.insert(0, "baudrate")
+    if names:
         raise refused(name, settings, names) from failure
     if failure:
         raise OSError(errno.EIO, str(failure))
@@ -114,7 +114,7 @@ class ComDriver(ThreadedDriver):
         self._reads_by, self._writes_by = _overlapped(), _overlapped()
         self._starting = threading.Lock()  # So that a cancel cannot fall just before a start.
         self._counts = dict.fromkeys(_ERRORS, 0)
-        self._flow_lane, self._flows = self.new_lane(), 0
+        self._flow_lane, self._flow_sent = self.new_lane(), finished()
         self.capabilities = replace(self.capabilities, driver="com")
         if self.capabilities.paced:  # Then the line's own pace bounds each write.
             self.chunk = sys.maxsize
@@ -138,10 +138,9 @@ class ComDriver(ThreadedDriver):
         return int(count.value)
 
     def _cancel(self, overlapped: Any) -> None:
+        which = overlapped and ctypes.byref(overlapped)  # None is every call on the port.
         with self._starting:
-            _kernel.CancelIoEx(
-                ctypes.c_void_p(self._handle), overlapped and ctypes.byref(overlapped)
-            )
+            _kernel.CancelIoEx(ctypes.c_void_p(self._handle), which)
 
     def _queues(self) -> Any:
         """Each look clears the error flags, so they are counted here."""
@@ -202,23 +201,18 @@ class ComDriver(ThreadedDriver):
     def send_flow(self, char: bytes) -> bool:
         def transmit() -> None:  # It fails while the one before is unsent.
             handle = ctypes.c_void_p(self._handle)
-            while not (_kernel.TransmitCommChar(handle, char[0]) or self._closed.wait(0.005)):
-                pass
-            post(self.loop, sent)
+            while not (_kernel.TransmitCommChar(handle, char[0]) or self._closed.is_set()):
+                self._closed.wait(0.005)
 
-        def sent() -> None:
-            self._flows -= 1
-            self.report_soon()
-
-        self._flows += 1
-        self._flow_lane.submit(transmit, must_run=True)
+        self._flow_sent = self._flow_lane.submit(transmit, must_run=True)
+        self._flow_sent.add_done_callback(lambda _: post(self.loop, self.report_soon))
         return True
 
     def can_write(self) -> bool:
-        return not self._flows and super().can_write()
+        return self._flow_sent.done() and super().can_write()
 
     async def drain(self) -> None:
-        while self._flows and not self.failure:
+        while not (self._flow_sent.done() or self.failure):
             await self.changed.wait()
         await super().drain()
 

@@ -5,19 +5,28 @@ import contextlib
 import errno
 import os
 import select
-import sys
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from serial import Serial, SerialBase
 
 from ..._system.abi import is_pty
 from ..._system.timers import Backoff, Loop, sleep
-from ..._system.workers import Lane, after, call_on_loop, completion, finish, post, timed_break
+from ..._system.workers import (
+    Lane,
+    after,
+    call_on_loop,
+    completion,
+    finish,
+    finished,
+    post,
+    timed_break,
+)
 from ..._types.errors import refused
 from ..._types.line import FRAME, Chunk, LineStatus, ModemLines, Support
 from ..._types.settings import LINE_SETTINGS, Levels, Settings
@@ -34,29 +43,28 @@ _PATIENCE = 0.25  # A blocked call looks up this often, in case it cannot be can
 
 
 def check_settings(name: str, port: Any, settings: Settings) -> None:
-    asked = ["detect_break"] * settings.detect_break
-    if asked := asked + ["hangup_on_close"] * (settings.hangup_on_close is False):
-        raise refused(name, settings, asked)
-    if settings.exclusive == "enforced" and os.name == "posix" and isinstance(port, Serial):
-        raise refused(name, settings, ["exclusive"])
+    is_terminal = os.name == "posix" and isinstance(port, Serial)
+    impossible = {
+        "detect_break": settings.detect_break,
+        "hangup_on_close": settings.hangup_on_close is False,
+        "exclusive": settings.exclusive == "enforced" and is_terminal,
+    }
+    if names := [each for each, asked in impossible.items() if asked]:
+        raise refused(name, settings, names)
 
 
 def open_port(port: Any, settings: Settings) -> None:
-    """Open a port, on a worker."""
     pyserial_private.store(port, timeout=_PATIENCE, **settings.initial_lines)
-    with pyserial_private.skipping(port, *["first_reset"] * (not settings.flush_on_open)):
-        _blocking(port.open)
+    if not settings.flush_on_open:
+        pyserial_private.replace_steps(port, first_reset=lambda: None)
+    _blocking(port.open)
+    pyserial_private.restore_steps(port)
 
 
-def _is_pty(port: SerialBase) -> bool:
-    fd = getattr(port, "fd", None)
-    return sys.platform != "win32" and fd is not None and is_pty(fd)
-
-
-def _blocking(call: Callable[[], T]) -> T:
+def _blocking(call: Callable[..., T], *args: object) -> T:
     """Make a call of pyserial's, which lets `termios.error` and others through."""
     try:
-        return call()
+        return call(*args)
     except (OSError, ValueError):
         raise
     except Exception as error:
@@ -70,27 +78,28 @@ def _blocking(call: Callable[[], T]) -> T:
 class ThreadedDriver(BufferedDriver):
     """One thread waits in `read`. Writes and line control borrow others as they need them."""
 
+    serial: Any
     modem_poll, chunk = 0.01, _CHUNK
     timeout: float | None = _PATIENCE
 
     def __init__(self, loop: Loop, name: str, settings: Settings, port: SerialBase) -> None:
         super().__init__(loop, name, settings)
         self.serial = port
-        self._port: Any = port
-        self._applied = pyserial_private.settings_of(port, settings), port.rs485_mode
-        self._pty = pty = _is_pty(port)
+        self._applied = self._wanted()
+        self._fd: int | None = getattr(port, "fd", None)
+        self._pty = pty = self._fd is not None and is_pty(self._fd)
         self._reader = Lane()  # It never ends, so it must not take a place in the user's executor.
         self._control, self._wire = self.new_lane(), self.new_lane()
         self._may_read, self._closed = threading.Event(), threading.Event()
         self._interrupted = threading.Event()  # Ends the read that is waiting.
-        self._in_flight = self._last_seen = self._purges = self._credit = 0
+        self._in_flight = self._last_seen = self._credit = 0
+        self._purged = finished()
         self._dropped = threading.Event()  # Ends the write that is in flight.
         self._unflushed = False  # A close with no loop has skipped the last drain.
         self._flow = self._next_flow = b""  # A STOP or START being written, for a flush to spare.
         self._kind = kind = type(port).__module__.rpartition(".")[2].removeprefix("protocol_")
         self._has_line = not (pty or kind in ("loop", "socket"))
         paced = self._has_line if settings.pace is None else settings.pace
-        self._held: list[object] = []
         self._follow_settings()
         real = Support.UNSUPPORTED if kind == "socket" else Support.DRIVER
         on_the_wire = Support.NO_EFFECT if pty or kind == "loop" else real
@@ -113,7 +122,7 @@ class ThreadedDriver(BufferedDriver):
             pyserial_private.replace_steps(self.serial, modem=lambda: None)
         self._may_read.set()
         if self._keep_timeouts():  # An adopted port has its last owner's.
-            self._reader.submit(lambda: pyserial_private.own_step(self.serial, "configure"))
+            self._reader.submit(lambda: self._own("configure"))
         self._caught_up = self._reader.submit(self._catch_up)
         self._reader.submit(self._read)
 
@@ -129,13 +138,15 @@ class ThreadedDriver(BufferedDriver):
         pyserial_private.store(self.serial, **ours)
         return changed
 
+    def _wanted(self) -> tuple[Settings, object]:
+        return pyserial_private.settings_of(self.serial, self.settings), self.serial.rs485_mode
+
     def _serial_configured(self) -> None:
-        port = self.serial
         self._keep_timeouts()
-        wanted = pyserial_private.settings_of(port, self.settings), port.rs485_mode
-        if wanted != self._applied:
+        if (wanted := self._wanted()) != self._applied:
             self._applied = wanted
-            pyserial_private.own_step(port, "configure")
+            pyserial_private.own_step(self.serial, "configure")
+            call_on_loop(self.loop, self._follow_settings)
 
     def _read(self) -> None:
         """Read once and queue the next read, so that a flush can take a turn between the two."""
@@ -157,7 +168,7 @@ class ThreadedDriver(BufferedDriver):
             self._reader.submit(self._read)
 
     def _read_some(self) -> bytes:
-        port, start = self._port, time.monotonic()
+        port, start = self.serial, time.monotonic()
         if hasattr(port, "pipe_abort_read_r"):  # PosixPollSerial's read fails if it times out.
             ready, _, _ = select.select([port.fd, port.pipe_abort_read_r], [], [], _PATIENCE)
             if port.pipe_abort_read_r in ready:
@@ -177,15 +188,11 @@ class ThreadedDriver(BufferedDriver):
             self._may_read.set()
 
     def can_write(self) -> bool:
-        return not (self._in_flight or self._purges)
-
-    def write(self, data: Chunk, /) -> int:
-        self._follow_settings()
-        return super().write(data)
+        return not self._in_flight and self._purged.done()
 
     def start_write(self, data: Chunk) -> None:
         def write() -> None:
-            _blocking(lambda: self._write_all(data))
+            _blocking(self._write_all, data)
             self._in_flight = 0
             # Going on from here saves a trip to the loop, but would hog the user's executor.
             if self._dropped.is_set() or self.settings.executor or not self.events.refill():
@@ -218,19 +225,19 @@ class ThreadedDriver(BufferedDriver):
                 break
 
     def _write_some(self, data: Chunk) -> int:
-        fd = getattr(self._port, "fd", None)  # pyserial spins if there is no room.
-        if (fd is None or select.select([], [fd], [], _PATIENCE)[1]) and not self._dropped.is_set():
-            return len(data) if (count := self._port.write(bytes(data))) is None else int(count)
+        has_room = self._fd is None or select.select([], [self._fd], [], _PATIENCE)[1]
+        if has_room and not self._dropped.is_set():  # Or pyserial would spin.
+            return len(data) if (count := self.serial.write(bytes(data))) is None else int(count)
         return 0
 
     def _cancel_read(self) -> None:
-        self._port.cancel_read()  # Not every port has it.
+        self.serial.cancel_read()  # Not every port has it.
 
     def _in_waiting(self) -> int:
-        return int(self._port.in_waiting)
+        return int(self.serial.in_waiting)
 
     def _out_waiting(self) -> int:
-        self._last_seen = int(getattr(self._port, "out_waiting", 0))
+        self._last_seen = int(getattr(self.serial, "out_waiting", 0))
         return self._last_seen
 
     def work_without_loop(self) -> None:
@@ -238,11 +245,6 @@ class ThreadedDriver(BufferedDriver):
         self._unflushed = True
 
     def _follow_settings(self) -> None:
-        """Users change the `serial` object's properties behind our back."""
-        held = [getattr(self.serial, name) for name in LINE_SETTINGS]
-        if held == self._held:
-            return
-        self._held = held
         self.settings = settings = pyserial_private.settings_of(self.serial, self.settings)
         if settings.pace is None and self._has_line:
             self.line.set_profile(Profile.unknown(settings.char_time, settings.flow_control))
@@ -263,9 +265,7 @@ class ThreadedDriver(BufferedDriver):
         self.check()
 
     async def send_break(self, duration: float, mark_after: float) -> None:
-        def switch(on: bool) -> None:
-            _blocking(lambda: setattr(self._port, "break_condition", on))
-
+        switch = partial(_blocking, setattr, self.serial, "break_condition")
         stop = threading.Event()
         await self._wire.run(lambda: timed_break(switch, duration, mark_after, stop), stop)
 
@@ -283,17 +283,16 @@ class ThreadedDriver(BufferedDriver):
             self._dropped.set()
         if not self._has_line or not self.line.undrained():  # Its queue is the peer's input.
             return 0 if self._flow else self._in_flight
-        self._purges += 1
         self._control.submit(self._free_the_write)
-        after([self._control, self._wire], self._purge)
+        self._purged = after([self._control, self._wire], self._purge)
+        self._purged.add_done_callback(lambda _: post(self.loop, self.report_soon))
         self.line.observe(max(self._in_flight, self._last_seen))
         return self.line.most_unsent() if self.capabilities.paced else self.line.undrained()
 
     def _free_the_write(self) -> None:
         # On POSIX a cancel that finds no write would cut the next one short.
-        can_cancel = hasattr(self._port, "cancel_write") and not hasattr(self._port, "fd")
-        if self._in_flight and can_cancel:
-            self._port.cancel_write()
+        if self._in_flight and self._fd is None and hasattr(self.serial, "cancel_write"):
+            self.serial.cancel_write()
         self._reset_output()
 
     def _purge(self) -> None:
@@ -305,18 +304,13 @@ class ThreadedDriver(BufferedDriver):
                     self._write_all(self._flow)
         except Exception as error:
             post(self.loop, self.fail, error)
-        post(self.loop, self._purged)
-
-    def _purged(self) -> None:
-        self._purges -= 1
-        self.report_soon()
 
     async def settled(self) -> None:
-        while self._purges and not self.failure:
+        while not (self._purged.done() or self.failure):
             await self.changed.wait()
 
     def _own(self, step: str) -> None:
-        _blocking(lambda: pyserial_private.own_step(self.serial, step))
+        _blocking(pyserial_private.own_step, self.serial, step)
 
     def purge_input(self) -> None:
         self._own("reset_input")
@@ -336,28 +330,30 @@ class ThreadedDriver(BufferedDriver):
             await asyncio.sleep(0)  # What it posted may still be in the loop's queue.
 
     def _change(self, settings: Settings) -> None:
-        old = {name: getattr(self._port, name) for name in LINE_SETTINGS}
+        old = {name: getattr(self.serial, name) for name in LINE_SETTINGS}
         for name in (name for name in old if old[name] != getattr(settings, name)):
             try:
-                setattr(self._port, name, getattr(settings, name))
+                setattr(self.serial, name, getattr(settings, name))
             except Exception as error:
                 pyserial_private.store(self.serial, **old)
                 with contextlib.suppress(Exception):
-                    self._port.baudrate = old["baudrate"]  # Setting one applies them all.
+                    self.serial.baudrate = old["baudrate"]  # Setting one applies them all.
                 raise refused(self.name, settings, [name]) from error
 
     async def configure(self, settings: Settings) -> None:
-        self._follow_settings()
         try:
             await finish(self._control.submit(lambda: self._change(settings)), threading.Event())
         finally:
+            self._applied = self._wanted()
             self._follow_settings()
 
     async def get_modem_lines(self) -> ModemLines:
         if self._kind == "socket":
             raise self.unsupported("read modem lines")
         names = ("dtr", "rts") if self._pty else ("dtr", "rts", "cts", "dsr", "ri", "cd")
-        levels = await self._call(lambda: {name: bool(getattr(self._port, name)) for name in names})
+        levels = await self._call(
+            lambda: {name: bool(getattr(self.serial, name)) for name in names}
+        )
         return ModemLines(**levels)
 
     async def set_modem_lines(self, levels: Levels) -> None:
@@ -366,7 +362,7 @@ class ThreadedDriver(BufferedDriver):
 
         def change() -> None:
             for name, on in levels.items():
-                setattr(self._port, name, on)
+                setattr(self.serial, name, on)
 
         await self._call(change)
 
@@ -377,9 +373,8 @@ class ThreadedDriver(BufferedDriver):
         return LineStatus(input_queue=held + await self._call(self._in_waiting))
 
     def extra_info(self, name: str) -> object:
-        if name == "socket":
-            return pyserial_private.socket_of(self.serial)
-        return super().extra_info(name)
+        link = pyserial_private.socket_of(self.serial)
+        return link if name == "socket" else super().extra_info(name)
 
     def _reset_output(self) -> None:
         if not self._pty:  # Its queue is the peer's input.
@@ -387,21 +382,17 @@ class ThreadedDriver(BufferedDriver):
 
     def close(self, discard: bool) -> Future[None]:
         def interrupt() -> None:
-            with contextlib.suppress(Exception):  # Not every kind of port has each call.
-                if discard:
-                    self._port.cancel_write()
-            with contextlib.suppress(Exception):
-                if discard:
-                    self._reset_output()
-            with contextlib.suppress(Exception):
-                self._cancel_read()
+            discarding = [lambda: self.serial.cancel_write(), self._reset_output] if discard else []
+            for step in (*discarding, self._cancel_read):
+                with contextlib.suppress(Exception):  # Not every kind of port has each.
+                    step()
 
         def release() -> None:
             pyserial_private.restore_steps(self.serial)
             with contextlib.suppress(Exception):
                 if self._unflushed and not discard:
-                    self._port.flush()
-            self._port.close()
+                    self.serial.flush()
+            self.serial.close()
 
         self._closed.set()
         self._dropped.set()
