@@ -49,8 +49,6 @@ class Owner(Protocol):
 
 
 class Sender:
-    """The output side of a connection."""
-
     def __init__(
         self, driver: Driver, life: Lifecycle, callbacks: Callbacks, owner: Owner, echo: Echo | None
     ) -> None:
@@ -63,7 +61,7 @@ class Sender:
         self.task: asyncio.Task[None] | None = None
         self._turn: Turn | None = None  # The one that the task is running.
         self._timer: asyncio.TimerHandle | None = None
-        self._refill_at = 0.0  # When that timer is due.
+        self._refill_at = 0.0  # When that timer is due, or 0 if there is none.
         self._flow: list[bytes] = []  # STOP and START, not yet offered to the driver,
         self._urgent = b""  # and those that it left to an ordinary write.
         self._suspended = False
@@ -114,7 +112,6 @@ class Sender:
                 call()
 
     def inherit(self, chunks: list[bytes], low: int, high: int, paused: bool) -> None:
-        """Carry on from another transport's write buffer."""
         for chunk in filter(None, chunks):
             self.outbox.append(chunk)
         self.protocol_paused = paused
@@ -168,7 +165,6 @@ class Sender:
         self.pump()
 
     def unsent(self) -> int:
-        """Return how many bytes have yet to leave, from the outbox and from the driver."""
         try:
             self._driver.check_queue()
         except OSError:
@@ -217,8 +213,8 @@ class Sender:
             return before is not None and self._has_data()
 
     def is_late(self) -> bool:
-        """Return whether the loop should have topped up a real line by now."""
-        return bool(self._timer) and self._line.now() > self._refill_at + _LATE
+        """Return whether the loop may have missed room: it is busy, or a pty has not told it."""
+        return self._line.now() > self._refill_at + _LATE
 
     def refill(self) -> bool:
         """Keep the line busy from another thread. Return whether the driver took anything."""
@@ -228,9 +224,10 @@ class Sender:
             before = self.outbox.size
             if alone and not self._life.state.stopped and self._has_data():
                 self._send_data()
-            if self.protocol_paused and self.outbox.size <= self.low_water < before:
+            left = self.outbox.size
+            if left < before and (left <= self.low_water < before or not self.outbox.ready()):
                 post(self._loop, self.pump)
-            return self.outbox.size < before
+            return left < before
         return False
 
     def check_water(self) -> None:
@@ -269,7 +266,7 @@ class Sender:
             self._waiting = bool(outbox.size or self.task or self._urgent or outbox.first_turn())
             self._direct = not (self._waiting or self._must_queue())
             plain = wait == 0 and not (self._urgent or self._timer or self._must_queue())
-            self._short_cuts = 32 * plain
+            self._short_cuts = 32 if plain else 0
             before, self._watched_at = self._watched_at, self._line.written if outbox.size else -1
         if self._watched_at not in (before, -1):  # Unlocked, since it may have to start a thread.
             self._owner.output_is_waiting()
