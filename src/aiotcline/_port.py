@@ -67,9 +67,8 @@ class Port(LineControl):
         if not separator or (isinstance(separator, tuple) and not all(separator)):
             raise ValueError("the separator must not be empty")
         if type(separator) is not bytes:
-            choices = tuple(
-                map(snapshot, separator if isinstance(separator, tuple) else [separator])
-            )
+            given = separator if isinstance(separator, tuple) else (separator,)
+            choices = tuple(map(snapshot, given))
             return await self._readers.read(partial(self._buffer.take_until_any, choices))
         buffer = self._buffer
         if perf_counter() < self._readers.free_until and (data := buffer.take_until(separator)):

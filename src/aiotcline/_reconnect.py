@@ -55,10 +55,10 @@ class _Ports(AsyncGenerator[Port, None]):
             try:
                 if last := self._pass:
                     self._pass = None
-                    if not last.was_lost() or last.length() > self._delay:
+                    if not last.connection.was_lost() or last.length() > self._delay:
                         self._delay = 0.0  # A port that dies at once is no reason to try sooner.
-                    await last.end(None)
-                    if last.was_lost():
+                    await last.connection.leave(None)
+                    if last.connection.was_lost():
                         raise last.connection.refusal()
                     await asyncio.sleep(min(least, _SPACING) - last.length())
                 self._pass = _Pass(await self._open())
@@ -83,7 +83,7 @@ class _Ports(AsyncGenerator[Port, None]):
     async def _end(self, error: BaseException | None) -> None:
         last, self._pass, self._ended = self._pass, None, True
         if last:
-            await last.end(error)
+            await last.connection.leave(error)
 
     def __del__(self) -> None:
         if self._pass:
@@ -104,19 +104,14 @@ class _Pass:
             unwatch = task.get_loop(), task.remove_done_callback, self._task_ended
             self.connection.closer.released.add_done_callback(lambda _: post(*unwatch))
 
-    def was_lost(self) -> bool:
-        return self.connection.was_lost()
-
     def length(self) -> float:
         return self.connection.loop.time() - self._began
 
-    async def end(self, error: BaseException | None) -> None:
-        await self.connection.leave(error)
-
     def abandon(self) -> None:
         """Begin to close, where nothing can wait for it."""
-        cancelled = self._task and self._task.cancelling() > self._cancellations
-        self.connection.hurry() if cancelled else self.connection.close()
+        if self._task and self._task.cancelling() > self._cancellations:
+            self.connection.hurry()
+        self.connection.close()
 
     def _task_ended(self, task: asyncio.Task[Any]) -> None:
         if task.cancelled() or isinstance(exception_of(task), KeyboardInterrupt):

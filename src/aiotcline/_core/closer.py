@@ -31,8 +31,6 @@ class Owner(Protocol):
 
 
 class Closer:
-    """The closing of one port."""
-
     def __init__(self, driver: Driver, life: Lifecycle, sender: Sender, owner: Owner) -> None:
         self._driver, self._life, self._sender, self._owner = driver, life, sender, owner
         self._line = driver.line
@@ -56,7 +54,8 @@ class Closer:
 
     def hurry(self) -> None:
         """Send a short tail, and discard a longer one now."""
-        seconds = self._sender.unsent() * self._line.profile.char_time * self._line.has_line()
+        unsent, line = self._sender.unsent(), self._line
+        seconds = unsent * line.profile.char_time if line.has_line() else 0
         self._deadline = min(self._deadline, self._line.now() + seconds + _TAIL)
         if seconds > _TAIL:
             self._give_up("because the task was cancelled")
@@ -121,9 +120,10 @@ class Closer:
 
     def caveat(self) -> str:
         """Return the end of a report, if a chip that cannot be purged may be holding bytes."""
-        line = self._line
-        kept = min(line.most_unsent(), line.profile.keeps) if line.is_in_flight() else 0
-        return f"; the adapter cannot be purged, and may yet send up to {kept} bytes" * bool(kept)
+        kept = min(self._line.most_unsent(), self._line.profile.keeps)
+        if kept and self._line.is_in_flight():
+            return f"; the adapter cannot be purged, and may yet send up to {kept} bytes"
+        return ""
 
     def is_stuck(self) -> bool:
         """Return whether a loop that should have given up by now has not."""

@@ -11,7 +11,7 @@ from concurrent.futures import Future
 
 from .._drivers.common.interface import Driver
 from .._system.asyncio_private import share_the_loop
-from .._system.timers import Signal, TimeSlice, clock_of
+from .._system.timers import Signal, TimeSlice
 from .._system.workers import Lane, completion, post, runs_here
 from .._types import errors
 from .._types.errors import LineError, PortClosedError, PortLostError, copy_error, line_error
@@ -43,7 +43,7 @@ class Connection:
     def __init__(
         self, driver: Driver, protocol: asyncio.BaseProtocol, transport: asyncio.Transport
     ) -> None:
-        self.driver, self.loop, self._now = driver, driver.loop, clock_of(driver.loop)
+        self.driver, self.loop = driver, driver.loop
         self._transport, self._process = weakref.ref(transport), os.getpid()
         self.life = life = Lifecycle()
         self.callbacks = Callbacks(life, self.crashed)
@@ -118,30 +118,18 @@ class Connection:
         self.changed.wake()
 
     async def flush_input(self, quiet: float) -> None:
-        self.receiver.set_discarding(True)
-        try:
-            self._flush_readers()
+        with self.receiver.flushing():
             if not self.life.state.stopped:
                 await self.driver.discard_input()
-            start = self._now()
+            start, now = self.driver.now(), self.driver.now
             while quiet and not self.life.state.stopped:
-                left = max(start, self.receiver.last_discard) + quiet - self._now()
-                if left <= 0:
+                if (left := max(start, self.receiver.last_discard) + quiet - now()) <= 0:
                     break
                 await self.changed.wait(left)
-        finally:
-            self.receiver.set_discarding(False)
-
-    def _flush_readers(self) -> None:
-        if self.callbacks.reader:
-            self.callbacks.reader.flush()
-        self.callbacks.call("input_flushed")
 
     def input_was_reset(self) -> None:
-        """Follow `serial.reset_input_buffer()` in our own layers."""
-        self.receiver.set_discarding(True)
-        self._flush_readers()
-        self.receiver.set_discarding(False)
+        with self.receiver.flushing():
+            pass
 
     def write_refused(self, count: int) -> None:
         if count and self.left_open and self.life.state is State.CLOSED:
@@ -150,14 +138,14 @@ class Connection:
             self._losses.log_late_write(self.driver.name, count)
 
     def discard_output(self) -> None:
-        self.sender.call_in_order(self._discard_output)
+        def discard() -> None:
+            try:
+                if not self.life.state.stopped:
+                    self.sender.discard()
+            except OSError as error:
+                self.lost(error)
 
-    def _discard_output(self) -> None:
-        try:
-            if not self.life.state.stopped:
-                self.sender.discard()
-        except OSError as error:
-            self.lost(error)
+        self.sender.call_in_order(discard)
 
     def send_blocking(self) -> None:
         """Hand over the outbox for `serial.flush()`, whose caller may be blocking the loop."""
@@ -348,12 +336,13 @@ class Connection:
         self.work_without_loop()
         return self.is_released() or (self.loop.is_running() and self.closer.is_stuck())
 
-    def forget(self, why: str) -> None:
+    def forget(self) -> None:
         """Stop waiting for the close, and report what it has not sent."""
+        loss = None if self.life.state.stopped else self._loss("because the program ended")
         if self.loop.is_running():  # In a daemon thread, which the exit is about to end.
-            self._losses.add(None if self.life.state.stopped else self._loss(why))
+            self._losses.add(loss)
         else:
-            self._end(None, None if self.life.state.stopped else self._loss(why))
+            self._end(None, loss)
             self._close_without_loop()
             self._handle(Event.LOOP_GONE)
         self._losses.log(even_if_awaited=True)

@@ -8,8 +8,6 @@ _MOST = 1024 * 1024  # No line has this much in flight, so it is not echoing at 
 
 
 class Echo:
-    """Remembers what was sent until it comes back."""
-
     def __init__(self) -> None:
         self._expected = bytearray()
         self._earlier = self._matched = 0

@@ -31,7 +31,7 @@ class Kept(Protocol):
     def top_up(self) -> None: ...
     def work_without_loop(self) -> None: ...
     def outlive_loop(self) -> bool: ...
-    def forget(self, why: str) -> None: ...
+    def forget(self) -> None: ...
 
 
 class _CloseHook:
@@ -50,8 +50,6 @@ class _CloseHook:
 
 
 class Keeper:
-    """Knows every port of this process that has yet to be closed."""
-
     def __init__(self) -> None:
         self.ports: weakref.WeakSet[Kept] = weakref.WeakSet()
         self._watched: dict[Kept, tuple[object, float]] = {}  # With its last progress, and when.
@@ -97,7 +95,7 @@ class Keeper:
                 time.sleep(_STEP)
         finally:
             for port in ending:
-                port.forget("because the program ended")
+                port.forget()
 
     def _run(self) -> None:
         stopped: list[Kept] = []

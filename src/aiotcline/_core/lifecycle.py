@@ -29,8 +29,6 @@ class State(enum.Enum):
 
 
 class Event(enum.Enum):
-    """What can happen to a port."""
-
     START = enum.auto()  # The protocol can be called.
     CLOSE = enum.auto()  # A close was asked for, and there may be output to wait for.
     END = enum.auto()  # An abort, a loss, a crash of the protocol, or the end of a close's wait.

@@ -18,8 +18,6 @@ T = TypeVar("T")
 
 
 class Outbox(Generic[T]):
-    """A queue of bytes with turns between them."""
-
     def __init__(self) -> None:
         self._chunks: deque[Chunk] = deque()
         self._turns: OrderedDict[T, int] = OrderedDict()

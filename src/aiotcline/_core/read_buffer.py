@@ -28,7 +28,7 @@ class ReadBuffer(asyncio.Protocol):
         self._front, self._taken = b"", 0
         self._searched: tuple[object, int] = b"", 0  # What was sought, and where it may yet begin.
         self._skipping = False  # The data begins with the rest of an over-long line.
-        self._paused, self._ended, self._received = False, False, 0
+        self._paused, self._received = False, 0
         self._breaks: deque[int] = deque(maxlen=1024)  # Each is the count of bytes before it.
         self._mismatch: LineError | None = None
         self.readable, self.writable = Signal(loop), Signal(loop)
@@ -71,7 +71,6 @@ class ReadBuffer(asyncio.Protocol):
         self.writable.wake()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._ended = True
         self._silences.stop()
         self.readable.wake()
         self.writable.wake()
@@ -97,13 +96,15 @@ class ReadBuffer(asyncio.Protocol):
 
     def take_until(self, separator: bytes) -> bytes | None:
         size, (last, start) = self.buffered(), self._searched
-        if 0 <= (at := self._data.find(separator, start * (last == separator))) <= self._limit:
+        at = self._data.find(separator, start if last == separator else 0)
+        if 0 <= at <= self._limit:
             return self._take(at + len(separator))
         return self._not_yet(bytes(separator), at if at >= 0 else size - len(separator) + 1)
 
     def take_until_any(self, separators: tuple[bytes, ...]) -> bytes | None:
         size, (last, start) = self.buffered(), self._searched
-        if not (found := _any_of(separators).search(self._data, start * (last == separators))):
+        found = _any_of(separators).search(self._data, start if last == separators else 0)
+        if not found:
             return self._not_yet(separators, size - max(map(len, separators)) + 1)
         # The one that begins first may hold another, which ends sooner.
         places = ((self._data.find(each, *found.span()), len(each)) for each in separators)
@@ -112,7 +113,7 @@ class ReadBuffer(asyncio.Protocol):
 
     def take_match(self, pattern: re.Pattern[bytes]) -> re.Match[bytes] | None:
         size, (last, start) = self.buffered(), self._searched
-        found = pattern.search(self._data, start * (last is pattern))
+        found = pattern.search(self._data, start if last is pattern else 0)
         if not found or found.start() > self._limit:
             self._not_yet(pattern, found.start() if found else size)
             self._searched = pattern, max(0, size - WINDOW)
@@ -124,7 +125,7 @@ class ReadBuffer(asyncio.Protocol):
     def take_frame(self, gap: float) -> Frame | None:
         start = self._received - (size := self.buffered())
         end = self._silences.frame_end(start, gap)
-        if not size or not (end or self._ended or size >= self._limit):
+        if not size or not (end or size >= self._limit):
             return None
         time = self._silences.time_of(start)
         return Frame(self._take(min((end or self._received) - start, self._limit)), time)

@@ -1,14 +1,14 @@
 """Takes input from the driver to the protocol."""
 
 import asyncio
+import contextlib
 import functools
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import cast
 
 from .._drivers.common.interface import Driver, Events, Sink
-from .._system.timers import clock_of
 from .._types.errors import LineError, line_error, logger
 from .callbacks import Callbacks
 from .echo import Echo
@@ -29,7 +29,7 @@ class Receiver:
         self, driver: Driver, life: Lifecycle, calls: Callbacks, events: Events, echo: Echo | None
     ) -> None:
         self._driver, self._life, self._callbacks, self._events = driver, life, calls, events
-        self._echo, self._now = echo, clock_of(driver.loop)
+        self._echo = echo
         self.paused, self.echo_mismatches, self.last_discard = False, 0, 0.0
         self._discarding, self._coalesce = 0, driver.settings.coalesce
         self._held: deque[bytes | Callable[[], None]] = deque()
@@ -54,6 +54,18 @@ class Receiver:
         if on:
             self._held.clear()
         self.reroute()
+
+    @contextlib.contextmanager
+    def flushing(self) -> Iterator[None]:
+        """Empty every layer above the driver, and drop what arrives meanwhile."""
+        self.set_discarding(True)
+        try:
+            if self._callbacks.reader:
+                self._callbacks.reader.flush()
+            self._callbacks.call("input_flushed")
+            yield
+        finally:
+            self.set_discarding(False)
 
     def stop_coalescing(self) -> None:
         if self._coalesce:
@@ -81,7 +93,6 @@ class Receiver:
             self.reroute()
 
     def break_received(self) -> None:
-        """Take a break from the driver, at its place in the input."""
         if not (self._echo and self._echo.strip_break()):
             self._accept(lambda: self._callbacks.call("break_received"))
 
@@ -121,7 +132,7 @@ class Receiver:
 
     def _accept(self, item: bytes | Callable[[], None]) -> None:
         if self._discarding:
-            self.last_discard = self._now()
+            self.last_discard = self._driver.now()
         else:
             self._held.append(item)
             self.release()

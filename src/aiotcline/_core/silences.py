@@ -31,7 +31,7 @@ class Silences:
         self._trim_at = 0
         self._searched = 0  # No such silence comes before this position.
         self._timer: asyncio.Handle | None = None
-        self._stopped, self._lag = False, driver.settings.coalesce * bool(driver.input_delay())
+        self._stopped, self._lag = False, driver.settings.coalesce if driver.input_delay() else 0
         self._first_watched = math.inf  # Until here, `coalesce` may have held input back.
 
     def note(self, end: int, unread: int) -> None:
@@ -55,19 +55,19 @@ class Silences:
         chunks, char_time = self._chunks, self._char_time()
         for at in range(self._chunk_at(max(start, self._searched)) + 1, len(chunks)):
             (position, before, _), (end, time, (least, most)) = chunks[at - 1], chunks[at]
-            lag = self._lag * (position < self._first_watched)
+            lag = self._lag if position < self._first_watched else 0
             silence = time - (end - position) * char_time - before - lag
             if min(max(silence, least), most) >= gap - 1e-9:
                 return position
             self._searched = position
-        return chunks[-1][0] if self._seen >= gap else None
+        return chunks[-1][0] if self._seen >= gap or self._stopped else None
 
     def time_of(self, position: int) -> float:
         """Return when a byte arrived, going back from the end of its chunk."""
         end, time, _ = self._chunks[at := self._chunk_at(position)]
         time = max(self._chunks[at - 1][1], time - (end - position - 1) * self._char_time())
         skew = self._driver.loop.time() - self._now()  # On Windows the two start differently.
-        return time + skew * (abs(skew) > 0.1)
+        return time + skew if abs(skew) > 0.1 else time
 
     def stop(self) -> None:
         self._stopped = True
@@ -77,7 +77,7 @@ class Silences:
         return bisect.bisect(self._chunks, (position, math.inf))
 
     def _char_time(self) -> float:
-        return self._driver.settings.char_time * self._driver.line.has_line()
+        return self._driver.settings.char_time if self._driver.line.has_line() else 0
 
     def _bounds(self) -> tuple[float, float]:
         if not self._driver.input_delay():
