@@ -17,10 +17,11 @@ from .._types import errors
 from .._types.errors import LineError, PortClosedError, PortLostError, copy_error, line_error
 from .._types.line import ModemLines, Support
 from .callbacks import Callbacks
-from .closer import Closer, LossReport, add_note
+from .closer import Closer
 from .echo import Echo
 from .keeper import keeper
 from .lifecycle import Event, Lifecycle, State, Step
+from .losses import LossReport, add_note
 from .read_buffer import ReadBuffer
 from .receiver import Receiver
 from .rs485 import Rs485Sender
