@@ -7,7 +7,7 @@ import errno
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import aiotcline
@@ -20,16 +20,6 @@ from .monitor import monitor
 from .send import send
 from .terminal import terminal
 
-_COMMANDS = {
-    "list": commands.list_ports,
-    "info": commands.info,
-    "terminal": terminal,
-    "send": send,
-    "break": commands.send_break,
-    "flush": commands.flush,
-    "lines": commands.lines,
-    "monitor": monitor,
-}
 _BY_ERRNO = {errno.ENOENT: 3, errno.EACCES: 4, errno.EPERM: 4}
 _BY_KIND = {
     ValueError: 2,
@@ -80,7 +70,7 @@ async def _run(args: argparse.Namespace) -> None:
             if task and signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
                 asyncio.get_running_loop().add_signal_handler(number, task.cancel)
     async with asyncio.timeout(getattr(args, "timeout", None)):
-        await _COMMANDS[args.command](args)
+        await args.run(args)
 
 
 def _seconds(text: str) -> float:
@@ -96,18 +86,22 @@ def _seconds(text: str) -> float:
 def _parse(argv: list[str]) -> argparse.Namespace:
     top = _Parser(prog="aiotcline", description="Work a serial line from the shell.")
     top.add_argument("--version", action="version", version=aiotcline.__version__)
-    choices = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    parsers = {}
-    for name, command in _COMMANDS.items():
-        parser = choices.add_parser(name, help=command.__doc__, description=command.__doc__)
-        parser.set_defaults(command=name)
+    parsers = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, run: Callable[..., object]) -> Callable[..., object]:
+        """Add a command, and return what adds its own options."""
+        parser = parsers.add_parser(name, help=run.__doc__, description=run.__doc__)
+        parser.set_defaults(command=name, run=run)
         if name != "terminal":
             parser.add_argument("--json", action="store_true", help="print JSON")
         if name != "list":
             _add_port(parser)
-        parsers[name] = parser
-    parsers["list"].add_argument("--watch", action="store_true", help="follow plugs and unplugs")
-    add = parsers["terminal"].add_argument
+        return parser.add_argument
+
+    add = command("list", commands.list_ports)
+    add("--watch", action="store_true", help="follow plugs and unplugs")
+    command("info", commands.info)
+    add = command("terminal", terminal)
     add("-e", "--echo", "--local-echo", action="store_true", help="show what you type")
     add("--eol", type=str.lower, choices=EOLS, help="what Enter sends (cr), or a piped newline")
     add("--newline", type=str.lower, choices=["lf", "cr"], help="what ends the device's lines (lf)")
@@ -115,7 +109,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     add("-x", "--hex", action="store_true", help="show input as hex")
     add("-l", "--log", metavar="FILE", help="add what the device sends to this file")
     add("--read", type=_seconds, default=1.0, help="after piped input, end at this silence (1)")
-    add = parsers["send"].add_argument
+    add = command("send", send)
     add("data", nargs="*", help="what to send; without it or --file, standard input")
     add("-x", "--hex", action="store_true", help="the data is hex, such as 01 03 or 0x01,0x03")
     add("-f", "--file", help="send this file, byte for byte")
@@ -123,22 +117,22 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     add("-e", "--escapes", action="store_true", help=r"read \r, \n, \x1b and the like")
     add("--until", metavar="TEXT", help="show the reply, up to this")
     add("--read", type=_seconds, metavar="T", help="show the reply for this long")
-    add = parsers["break"].add_argument
+    add = command("break", commands.send_break)
     add("-d", "--duration", type=_seconds, default=0.25, help="seconds, or such as 12ms (0.25)")
     add("--mark-after", type=_seconds, default=0.0, help="idle this long afterwards")
-    add = parsers["flush"].add_argument
+    add = command("flush", commands.flush)
     add("queue", nargs="?", type=str.lower, choices=["input", "output", "both"], default="both")
     add("--quiet", type=_seconds, default=0.0, help="discard input until it is silent this long")
-    add = parsers["lines"].add_argument
+    add = command("lines", commands.lines)
     add("--dtr", metavar="on|off|high|low")
     add("--rts", metavar="on|off|high|low")
     add("--wait", action="store_true", help="wait for CTS, DSR, RI or CD to change")
-    add = parsers["monitor"].add_argument
+    add = command("monitor", monitor)
     add("-x", "--hex", action="store_true", help="show hex alone, without the text")
     add("--text", action="store_true", help="show lines of text")
     add("-d", "--duration", type=_seconds, help="stop after this long")
-    if argv and argv[0] in parsers:  # Only this lets options stand between the positionals.
-        return parsers[argv[0]].parse_intermixed_args(argv[1:])
+    if argv and argv[0] in parsers.choices:  # Only this lets options stand between the positionals.
+        return parsers.choices[argv[0]].parse_intermixed_args(argv[1:])
     return top.parse_args(argv)
 
 
