@@ -12,7 +12,7 @@ import termios
 import pytest
 
 from aiotcline._cli import main
-from aiotcline._cli.console import parse_hex
+from aiotcline._cli.send import parse_hex
 from aiotcline.testing import VirtualLine
 
 from ..support.helpers import Stopwatch, begin, cancel, pattern, until

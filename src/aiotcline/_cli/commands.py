@@ -1,15 +1,16 @@
 """The short commands, and what all of them share."""
 
+import asyncio
 import contextlib
 import json
 from argparse import Namespace
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
 import aiotcline
 
-from .. import Port, PortInfo, Support, UnsupportedError, open_port
+from .. import LineError, Port, PortInfo, Support, UnsupportedError, open_port
 from .._types.settings import LINE_SETTINGS, expand
 from .console import printable
 
@@ -46,6 +47,41 @@ def show(args: Namespace, value: object, text: str) -> None:
 def words(values: Mapping[str, object]) -> str:
     spelled = {"True": "on", "False": "off", "None": "unknown"}
     return " ".join(f"{name}={spelled.get(str(value), value)}" for name, value in values.items())
+
+
+async def transmit(
+    port: Port, chunks: AsyncIterator[bytes], report: Callable[[int], None], abort: bool = False
+) -> tuple[int, float]:
+    """Send and drain, reporting how many bytes have left. A failure has that count as a note."""
+    loop, written, left = asyncio.get_running_loop(), 0, 0
+
+    async def write() -> None:
+        nonlocal written
+        async for chunk in chunks:
+            written += len(chunk)
+            await port.write(chunk)
+        await port.drain()
+
+    async def count() -> int:
+        status = await port.get_status()
+        return written - status.write_buffer - status.output_queue
+
+    start, writing = loop.time(), asyncio.create_task(write())
+    try:
+        while not (await asyncio.wait([writing], timeout=0.1))[0]:
+            report(left := await count())
+        writing.result()
+    except (OSError, asyncio.CancelledError) as error:
+        writing.cancel()
+        await asyncio.gather(writing, return_exceptions=True)
+        with contextlib.suppress(LineError):
+            left = await count()
+        if abort:  # Or a close would send some more.
+            port.transport.abort()
+        error.add_note(f"{left} bytes had left")
+        raise
+    report(written)
+    return written, loop.time() - start
 
 
 async def list_ports(args: Namespace) -> None:

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import io
 import os
-import re
 import stat
 import sys
 from collections.abc import AsyncIterator, Iterator
@@ -13,33 +12,6 @@ from typing import IO, Any
 from .._system.workers import Lane
 
 EOLS = {"none": b"", "cr": b"\r", "lf": b"\n", "crlf": b"\r\n"}
-_ESCAPES = dict(zip(b"rnt0eab\\", b"\r\n\t\0\x1b\a\b\\", strict=True))
-_SEPARATORS = re.compile(r"(?:\b0x|\\x)(?=[0-9a-f])|[\s,:;-]", re.IGNORECASE)
-
-
-def parse_hex(text: str) -> bytes:
-    """Read `01 03`, `0103`, `0x01,0x03`, `01:03` or `\\x01\\x03`, in either case."""
-    data = bytearray()
-    for word in filter(None, _SEPARATORS.split(text.strip().strip("[]{}"))):
-        if not re.fullmatch(r"[0-9a-fA-F]|([0-9a-fA-F]{2})+", word):
-            raise ValueError(f"{word[:20]!r} is not hex: give two digits a byte, such as 01 03")
-        data += bytes.fromhex(word.zfill(2))
-    if not data:
-        raise ValueError("there are no hex bytes to send")
-    return bytes(data)
-
-
-def parse_text(text: str, escapes: bool) -> bytes:
-    def unescape(found: re.Match[bytes]) -> bytes:
-        if not (found[1] or (found[2] and found[2][0] in _ESCAPES)):
-            raise ValueError(rf"{os.fsdecode(found[0])} is not an escape such as \r, \x1b or \\")
-        return bytes([int(found[1], 16) if found[1] else _ESCAPES[found[2][0]]])
-
-    if escapes:
-        return re.sub(rb"(?s)\\(?:x([0-9a-fA-F]{2})|(.?))", unescape, os.fsencode(text))
-    if found := re.search(r"\\([rnt0e]|x[0-9a-fA-F]{2})", text):
-        print(f"aiotcline: {found[0]} is taken literally; did you mean --escapes?", file=sys.stderr)
-    return os.fsencode(text)
 
 
 def escape(data: bytes) -> str:

@@ -3,24 +3,18 @@
 import asyncio
 import codecs
 import contextlib
+import os
+import re
 import sys
 from argparse import Namespace
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import Callable, Iterator
 
-from .. import LineError, Port
-from .commands import opened, show
-from .console import (
-    EOLS,
-    Output,
-    chunks_of,
-    escape,
-    open_file,
-    parse_hex,
-    parse_text,
-    printable,
-    size_of,
-)
+from .. import Port
+from .commands import opened, show, transmit
+from .console import EOLS, Output, chunks_of, escape, open_file, printable, size_of
 
+_ESCAPES = dict(zip(b"rnt0eab\\", b"\r\n\t\0\x1b\a\b\\", strict=True))
+_SEPARATORS = re.compile(r"(?:\b0x|\\x)(?=[0-9a-f])|[\s,:;-]", re.IGNORECASE)
 _NEARLY_FULL = 2048
 
 
@@ -55,6 +49,31 @@ async def send(args: Namespace) -> None:
             result = {"sent": count, "seconds": round(seconds, 6), **reply.fields()}
             if args.json or not reply.wanted:
                 show(args, result, f"sent {count} bytes in {seconds:.3f} s")
+
+
+def parse_hex(text: str) -> bytes:
+    """Read `01 03`, `0103`, `0x01,0x03`, `01:03` or `\\x01\\x03`, in either case."""
+    data = bytearray()
+    for word in filter(None, _SEPARATORS.split(text.strip().strip("[]{}"))):
+        if not re.fullmatch(r"[0-9a-fA-F]|([0-9a-fA-F]{2})+", word):
+            raise ValueError(f"{word[:20]!r} is not hex: give two digits a byte, such as 01 03")
+        data += bytes.fromhex(word.zfill(2))
+    if not data:
+        raise ValueError("there are no hex bytes to send")
+    return bytes(data)
+
+
+def parse_text(text: str, escapes: bool) -> bytes:
+    def unescape(found: re.Match[bytes]) -> bytes:
+        if not (found[1] or (found[2] and found[2][0] in _ESCAPES)):
+            raise ValueError(rf"{os.fsdecode(found[0])} is not an escape such as \r, \x1b or \\")
+        return bytes([int(found[1], 16) if found[1] else _ESCAPES[found[2][0]]])
+
+    if escapes:
+        return re.sub(rb"(?s)\\(?:x([0-9a-fA-F]{2})|(.?))", unescape, os.fsencode(text))
+    if found := re.search(r"\\([rnt0e]|x[0-9a-fA-F]{2})", text):
+        print(f"aiotcline: {found[0]} is taken literally; did you mean --escapes?", file=sys.stderr)
+    return os.fsencode(text)
 
 
 class _Reply:
@@ -123,41 +142,6 @@ class _Reply:
     def fields(self) -> dict[str, str]:
         text = self._data.decode(errors="backslashreplace")
         return {"reply": text, "reply_hex": self._data.hex()} if self.wanted else {}
-
-
-async def transmit(
-    port: Port, chunks: AsyncIterator[bytes], report: Callable[[int], None], abort: bool = False
-) -> tuple[int, float]:
-    """Send and drain, reporting how many bytes have left. A failure has that count as a note."""
-    loop, written, left = asyncio.get_running_loop(), 0, 0
-
-    async def write() -> None:
-        nonlocal written
-        async for chunk in chunks:
-            written += len(chunk)
-            await port.write(chunk)
-        await port.drain()
-
-    async def count() -> int:
-        status = await port.get_status()
-        return written - status.write_buffer - status.output_queue
-
-    start, writing = loop.time(), asyncio.create_task(write())
-    try:
-        while not (await asyncio.wait([writing], timeout=0.1))[0]:
-            report(left := await count())
-        writing.result()
-    except (OSError, asyncio.CancelledError) as error:
-        writing.cancel()
-        await asyncio.gather(writing, return_exceptions=True)
-        with contextlib.suppress(LineError):
-            left = await count()
-        if abort:  # Or a close would send some more.
-            port.transport.abort()
-        error.add_note(f"{left} bytes had left")
-        raise
-    report(written)
-    return written, loop.time() - start
 
 
 @contextlib.contextmanager

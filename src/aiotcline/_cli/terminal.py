@@ -11,9 +11,8 @@ from typing import Any
 
 from .. import LineError, Port, PortLostError, open_port
 from .._types.settings import expand
-from .commands import describe, settings_of
+from .commands import describe, settings_of, transmit
 from .console import EOLS, Output, chunks_of, open_file, printable, raw_keyboard, size_of
-from .send import transmit
 
 _PREFIX = b"\x14"
 _KEY = re.compile(rb"(?s)\x1b[\[O][ -?]*[@-~]|.")  # An arrow key is one key.
