@@ -49,6 +49,12 @@ def words(values: Mapping[str, object]) -> str:
     return " ".join(f"{name}={spelled.get(str(value), value)}" for name, value in values.items())
 
 
+async def cancel(*tasks: asyncio.Task[None]) -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+
+
 async def transmit(
     port: Port, chunks: AsyncIterator[bytes], report: Callable[[int], None], abort: bool = False
 ) -> tuple[int, float]:
@@ -72,8 +78,7 @@ async def transmit(
             report(left := await count())
         writing.result()
     except (OSError, asyncio.CancelledError) as error:
-        writing.cancel()
-        await asyncio.gather(writing, return_exceptions=True)
+        await cancel(writing)
         with contextlib.suppress(LineError):
             left = await count()
         if abort:  # Or a close would send some more.

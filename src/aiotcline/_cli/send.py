@@ -10,7 +10,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 
 from .. import Port
-from .commands import opened, show, transmit
+from .commands import cancel, opened, show, transmit
 from .console import EOLS, Output, chunks_of, escape, open_file, printable, size_of
 
 _ESCAPES = dict(zip(b"rnt0eab\\", b"\r\n\t\0\x1b\a\b\\", strict=True))
@@ -39,12 +39,20 @@ async def send(args: Namespace) -> None:
         size = size_of(source) if isinstance(source, int) and sys.stdin else None
         size = len(source) if isinstance(source, bytes) else size
         port = await stack.enter_async_context(opened(args))
-        stack.push_async_callback(reply.stop)
-        await reply.start(port)
-        with _progress_bar(size and size + len(eol), args, reply.wanted) as report:
+        stack.push_async_callback(reply.finish)
+        stale = (await port.get_status()).input_queue
+        reading = asyncio.create_task(reply.read(port, stale))
+        discarding = asyncio.create_task(_discard_input(port, after=reading))
+        stack.push_async_callback(cancel, reading, discarding)
+        with _progress_bar(size and size + len(eol), args.json or reply.wanted) as report:
             count, seconds = await transmit(port, chunks_of(source, eol), report, abort=True)
         try:
-            await reply.wait()
+            if reply.wanted:
+                await asyncio.wait([reading], timeout=args.read)
+                if reading.done():
+                    reading.result()
+                elif args.until:
+                    raise TimeoutError(f"no {args.until!r} within {args.read:g} s")
         finally:
             result = {"sent": count, "seconds": round(seconds, 6), **reply.fields()}
             if args.json or not reply.wanted:
@@ -77,66 +85,42 @@ def parse_text(text: str, escapes: bool) -> bytes:
 
 
 class _Reply:
-    """Reads while we send, so that a device which echoes cannot stop us, and shows a reply."""
+    """What the device says, for `--until` and `--read`."""
 
     def __init__(self, args: Namespace) -> None:
         self._args, self._screen, self._data = args, Output(), bytearray()
-        self._until = parse_text(args.until, args.escapes) if args.until else None
-        self.wanted = self._until is not None or args.read is not None
+        self._until = parse_text(args.until, args.escapes) if args.until else b""
+        self.wanted = bool(self._until) or args.read is not None
         self._decode = codecs.getincrementaldecoder("utf-8")("backslashreplace").decode
-        self._ended, self._open_line, self._found = asyncio.Event(), False, False
-        self._task: asyncio.Task[None] | None = None
+        self._open_line = False
 
-    async def start(self, port: Port) -> None:
-        self._task = asyncio.create_task(self._read(port, (await port.get_status()).input_queue))
-
-    async def _read(self, port: Port, stale: int) -> None:
-        try:
-            while not (self.wanted or self._args.xonxoff):  # Leave the input alone while we can.
-                if (await port.get_status()).input_queue > _NEARLY_FULL:
-                    break
-                await asyncio.sleep(0.05)
-            port.transport.resume_reading()
-            if self.wanted and stale:
-                old = escape(await port.readexactly(stale))
-                print(f"aiotcline: this was waiting, and is no reply: {old}", file=sys.stderr)
-            while data := await port.read():
-                if self.wanted and not self._found:
-                    start = max(0, len(self._data) - len(self._until or b""))
-                    self._data += data
-                    await self._show(data)
-                    if self._until and self._data.find(self._until, start) >= 0:
-                        self._found = True
-                        self._ended.set()
-        finally:
-            self._ended.set()
+    async def read(self, port: Port, stale: int) -> None:
+        """Show input until the awaited text has come. If none is wanted, leave it while we can."""
+        while not (self.wanted or self._args.xonxoff):
+            if (await port.get_status()).input_queue > _NEARLY_FULL:
+                break
+            await asyncio.sleep(0.05)
+        port.transport.resume_reading()
+        if self.wanted and stale:
+            old = escape(await port.readexactly(stale))
+            print(f"aiotcline: this was waiting, and is no reply: {old}", file=sys.stderr)
+        while self.wanted and (data := await port.read()):
+            start = max(0, len(self._data) - len(self._until))
+            self._data += data
+            if not self._args.json:
+                await self._show(data)
+            if self._until and self._until in self._data[start:]:
+                return
 
     async def _show(self, data: bytes) -> None:
-        if not self._args.json:
-            text = (
-                f"{data.hex(' ')} " if self._args.hex else printable(self._decode(data), "\r\n\t")
-            )
-            self._open_line = not text.endswith("\n")
-            self._screen.write(text.encode())
-            await self._screen.flush()
+        text = f"{data.hex(' ')} " if self._args.hex else printable(self._decode(data), "\r\n\t")
+        self._open_line = not text.endswith("\n")
+        self._screen.write(text.encode())
+        await self._screen.flush()
 
-    async def wait(self) -> None:
-        try:
-            if self.wanted:
-                await asyncio.wait_for(self._ended.wait(), self._args.read)
-        except TimeoutError:
-            if self._until:
-                raise TimeoutError(
-                    f"no {self._args.until!r} within {self._args.read:g} s"
-                ) from None
-        if self.wanted and self._task and not self._found and self._task.done():
-            self._task.result()
-
-    async def stop(self) -> None:
-        if self._task:
-            self._task.cancel()
-            await asyncio.gather(self._task, return_exceptions=True)
-        self._screen.write(b"\n" * self._open_line)
+    async def finish(self) -> None:
+        if self._open_line:
+            self._screen.write(b"\n")
         await self._screen.finish()
 
     def fields(self) -> dict[str, str]:
@@ -144,15 +128,20 @@ class _Reply:
         return {"reply": text, "reply_hex": self._data.hex()} if self.wanted else {}
 
 
+async def _discard_input(port: Port, after: asyncio.Task[None]) -> None:
+    """Go on reading while we send, so that a device which echoes cannot stop us."""
+    await after
+    while await port.read():
+        pass
+
+
 @contextlib.contextmanager
-def _progress_bar(
-    total: int | None, args: Namespace, quiet: bool
-) -> Iterator[Callable[[int], None]]:
+def _progress_bar(total: int | None, quiet: bool) -> Iterator[Callable[[int], None]]:
     try:
         from rich import console, progress
     except ImportError:
         quiet = True
-    if quiet or args.json or not sys.stderr.isatty():
+    if quiet or not sys.stderr.isatty():
         yield lambda _: None
         return
     columns = progress.BarColumn(), progress.DownloadColumn(), progress.TimeRemainingColumn()

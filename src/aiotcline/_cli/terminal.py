@@ -11,7 +11,7 @@ from typing import Any
 
 from .. import LineError, Port, PortLostError, open_port
 from .._types.settings import expand
-from .commands import describe, settings_of, transmit
+from .commands import cancel, describe, settings_of, transmit
 from .console import EOLS, Output, chunks_of, open_file, printable, raw_keyboard, size_of
 
 _PREFIX = b"\x14"
@@ -62,9 +62,7 @@ class _Session:
         if self._sending and not self._sending.done():
             self.say("discarded the rest of the file")
             self.port.transport.abort()
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await cancel(*self._tasks)
         await self.port.__aexit__(None, asyncio.CancelledError(), None)  # It must not wait long.
         await self._notes.finish()
 
