@@ -24,10 +24,10 @@ def printable(text: object, kept: str = "") -> str:
 
 
 class Output:
-    """Writes in order to a file, or to standard output or error."""
+    """Writes to a file in order, without blocking the loop."""
 
-    def __init__(self, file: IO[Any] | None = None, errors: bool = False) -> None:
-        self._file, self._lane = file or (sys.stderr if errors else sys.stdout), Lane()
+    def __init__(self, file: IO[Any]) -> None:
+        self._file, self._lane = file, Lane()
         self._failure: OSError | None = None
 
     def write(self, data: bytes) -> None:
@@ -75,7 +75,7 @@ async def chunks_of(source: int | bytes, end: bytes = b"") -> AsyncIterator[byte
     lane = Lane()
     while isinstance(source, int) and (chunk := await lane.run(lambda: os.read(source, 65536))):
         yield chunk
-    if last := end if isinstance(source, int) else source + end:
+    if last := (source + end if isinstance(source, bytes) else end):
         yield last
 
 

@@ -5,6 +5,7 @@ import contextlib
 import datetime
 import json
 import re
+import sys
 from argparse import Namespace
 from dataclasses import asdict
 
@@ -18,7 +19,7 @@ _PROMPT = 0.25  # A line with no ending is shown after this much silence.
 
 class _Printer(asyncio.Protocol):
     def __init__(self, args: Namespace) -> None:
-        self._args, self._loop, self.screen = args, asyncio.get_running_loop(), Output()
+        self._args, self._loop, self.screen = args, asyncio.get_running_loop(), Output(sys.stdout)
         self._line, self._after_cr = b"", False
         self._timer: asyncio.TimerHandle | None = None
         self.printed, self.lost = asyncio.Event(), False

@@ -88,7 +88,7 @@ class _Reply:
     """What the device says, for `--until` and `--read`."""
 
     def __init__(self, args: Namespace) -> None:
-        self._args, self._screen, self._data = args, Output(), bytearray()
+        self._args, self._screen, self._data = args, Output(sys.stdout), bytearray()
         self._until = parse_text(args.until, args.escapes) if args.until else b""
         self.wanted = bool(self._until) or args.read is not None
         self._decode = codecs.getincrementaldecoder("utf-8")("backslashreplace").decode

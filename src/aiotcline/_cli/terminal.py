@@ -5,6 +5,7 @@ import contextlib
 import datetime
 import os
 import re
+import sys
 from argparse import Namespace
 from collections.abc import AsyncIterator, Coroutine
 from typing import Any
@@ -47,7 +48,7 @@ class _Session:
 
     def __init__(self, args: Namespace, log: Output | None) -> None:
         self._args, self._log, self._settings = args, log, settings_of(args)
-        self._screen, self._notes = Output(), Output(errors=True)
+        self._screen, self._notes = Output(sys.stdout), Output(sys.stderr)
         self._tasks: set[asyncio.Task[None]] = set()
         self._sending: asyncio.Task[None] | None = None
         self._connected, self._heard = asyncio.Event(), asyncio.Event()
