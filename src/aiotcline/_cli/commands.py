@@ -102,9 +102,9 @@ async def list_ports(args: Namespace) -> None:
 
 def _listing(port: PortInfo) -> tuple[dict[str, object], str]:
     usb = f"{port.vid:04x}:{port.pid or 0:04x}" if port.vid else None
-    facts = port.driver, usb, port.manufacturer, port.product, port.serial_number
-    facts_too = port.location and f"at {port.location}", port.stable_path
-    row = f"{port.device:<16} {'  '.join(filter(None, (*facts, *facts_too)))}"
+    what = port.driver, usb, port.manufacturer, port.product, port.serial_number
+    where = port.location and f"at {port.location}", port.stable_path
+    row = f"{port.device:<16} {'  '.join(filter(None, what + where))}"
     return {**asdict(port), "description": port.product or "n/a"}, printable(row)
 
 

@@ -59,8 +59,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _notes(error: BaseException | None) -> str:
     """Gather what was noted on the way out, such as how many bytes had left."""
-    notes = getattr(error, "__notes__", None)
-    return f"; {notes[0]}" if notes else _notes(error.__context__) if error else ""
+    if notes := getattr(error, "__notes__", None):
+        return f"; {notes[0]}"
+    return _notes(error.__context__) if error else ""
 
 
 async def _run(args: argparse.Namespace) -> None:

@@ -8,6 +8,7 @@ import re
 import sys
 from argparse import Namespace
 from dataclasses import asdict
+from functools import partial
 
 from .. import SerialTransport, UnsupportedError, create_serial_connection
 from .commands import settings_of, words
@@ -35,13 +36,13 @@ class _Printer(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         if self._args.text:
-            return self._text_received(data)
+            self._text_received(data)
+            return
         size = len(data) if self._args.json else _ROW
         for row in (data[at : at + size] for at in range(0, len(data), size)):
             digits, text = row.hex(" "), escape(row)
             shown = digits if self._args.hex else f"{digits:<{3 * _ROW}} {text}"
             self.emit("data", shown, hex=row.hex(), text=text)
-        return None
 
     def _text_received(self, data: bytes) -> None:
         fresh = data.removeprefix(b"\n") if self._after_cr else data
@@ -77,11 +78,11 @@ class _Printer(asyncio.Protocol):
 async def monitor(args: Namespace) -> None:
     """Show input, breaks and changes of the modem lines, with timestamps, until Ctrl-C."""
     loop, printer, settings = asyncio.get_running_loop(), _Printer(args), settings_of(args)
-    connect = loop, lambda: printer, args.port
+    connect = partial(create_serial_connection, loop, lambda: printer, args.port, **settings)
     try:
-        transport, _ = await create_serial_connection(*connect, detect_break=True, **settings)
+        transport, _ = await connect(detect_break=True)
     except UnsupportedError:
-        transport, _ = await create_serial_connection(*connect, **settings)
+        transport, _ = await connect()
     watcher = asyncio.create_task(_watch_lines(transport, printer))
     try:
         with contextlib.suppress(TimeoutError):

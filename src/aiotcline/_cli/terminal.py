@@ -21,6 +21,7 @@ _HELP = """after Ctrl-T:
   q  quit          b  send a break     s  set the baud rate    e  local echo
   ?  this help     d  toggle DTR       f  send a file          t  timestamps
   x  hex view      r  toggle RTS       c  cancel sending       Ctrl-T  send Ctrl-T"""
+_PROMPTS = {"s": "baud rate, such as 115200 or 9600,7E1", "f": "file to send"}
 _VIEWS = {"x": "hex", "e": "echo", "t": "timestamps"}
 
 
@@ -30,15 +31,10 @@ async def terminal(args: Namespace) -> None:
         log = Output(stack.enter_context(await open_file(args.log, "ab"))) if args.log else None
         session = _Session(args, log)
         await session.connect()
-        async with contextlib.AsyncExitStack() as ending:
-            ending.push_async_exit(session.end)
-            typing = stack.enter_context(raw_keyboard())
-            hint = "; Ctrl-T q quits, Ctrl-T ? helps" * typing
-            session.say(f"connected to {args.port} at {describe(session.port)}{hint}")
-            both = [session.start(session.show_input())]
-            both.append(session.start(session.take_keys() if typing else session.take_pipe()))
-            for task in (await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED))[0]:
-                task.result()
+        try:
+            await session.run(typing=stack.enter_context(raw_keyboard()))
+        finally:
+            await session.end()
 
 
 class _Session:
@@ -54,12 +50,21 @@ class _Session:
         self._connected, self._heard = asyncio.Event(), asyncio.Event()
         self._last = b"\n"  # The last byte on the screen.
 
+    async def run(self, typing: bool) -> None:
+        hint = "; Ctrl-T q quits, Ctrl-T ? helps" if typing else ""
+        self.say(f"connected to {self._args.port} at {describe(self.port)}{hint}")
+        showing = self.start(self.show_input())
+        taking = self.start(self.take_keys() if typing else self.take_pipe())
+        done, _ = await asyncio.wait([showing, taking], return_when=asyncio.FIRST_COMPLETED)
+        for task in done:
+            task.result()
+
     def start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         self._tasks = {task for task in self._tasks if not task.done()}
         self._tasks.add(task := asyncio.create_task(work))
         return task
 
-    async def end(self, *_: object) -> None:
+    async def end(self) -> None:
         if self._sending and not self._sending.done():
             self.say("discarded the rest of the file")
             self.port.transport.abort()
@@ -69,7 +74,8 @@ class _Session:
 
     def say(self, text: str, end: str = "]\n") -> None:
         lines = "\n".join(map(printable, text.split("\n")))
-        self._notes.write(b"\n" * (self._last != b"\n") + f"\r[{lines}{end}".encode())
+        start = "\r" if self._last == b"\n" else "\n\r"
+        self._notes.write(f"{start}[{lines}{end}".encode())
         self._last = b"\n"
 
     async def connect(self) -> None:
@@ -98,7 +104,7 @@ class _Session:
 
     def _show(self, data: bytes) -> bytes:
         if self._args.hex:
-            data = data.hex(" ").replace("0a ", "0a\n").encode() + (b" ", b"\n")[data[-1] == 10]
+            data = f"{data.hex(' ')} ".replace("0a ", "0a\n").encode()
         elif self._args.newline == "cr":
             data = data.replace(b"\n", b"").replace(b"\r", b"\r\n")
         before, self._last = self._last, data[-1:] or self._last
@@ -129,9 +135,8 @@ class _Session:
         keys = (key async for data in chunks_of(0) for key in _KEY.findall(data))
         async for key in keys:
             if key == _PREFIX and (key := await anext(keys, b"q")) != _PREFIX:
-                letter = (
-                    chr(key[0] | 0x60) if len(key) == 1 and (key.isalpha() or key < b" ") else "?"
-                )
+                is_letter = len(key) == 1 and (key.isalpha() or key < b" ")
+                letter = chr(key[0] | 0x60) if is_letter else "?"  # Without Shift or Ctrl.
                 if letter == "q":
                     return
                 await self._command(letter, keys)
@@ -146,10 +151,11 @@ class _Session:
         if view := _VIEWS.get(letter):
             setattr(self._args, view, on := not getattr(self._args, view))
             self.say(f"{view} {'on' if on else 'off'}")
-        elif letter in "bcdrsf":
-            prompt = {"s": "baud rate, such as 115200 or 9600,7E1", "f": "file to send"}.get(letter)
-            if (answer := await self._ask(prompt, keys) if prompt else "") or not prompt:
-                self.start(self._act(letter, answer))  # It may wait for the line; a quit must not.
+        elif letter in "bcdr":
+            self.start(self._act(letter))  # It may wait for the line; a quit must not.
+        elif letter in _PROMPTS:
+            if answer := await self._ask(_PROMPTS[letter], keys):
+                self.start(self._act(letter, answer))
         else:
             self.say(_HELP)
 
@@ -157,13 +163,16 @@ class _Session:
         self.say(prompt, end="] ")
         text = b""
         while (key := await anext(keys, b"\3")) not in b"\r\n\3\x1b":
-            erase, key = key in b"\b\x7f", key * (len(key) == 1)
-            self._notes.write(b"\b \b" * bool(text) if erase else key)
-            text = os.fsencode(os.fsdecode(text)[:-1]) if erase else text + key
+            if key in b"\b\x7f":
+                self._notes.write(b"\b \b" if text else b"")
+                text = os.fsencode(os.fsdecode(text)[:-1])
+            elif len(key) == 1:
+                self._notes.write(key)
+                text += key
         self._notes.write(b"\n")
         return os.fsdecode(text).strip() if key in b"\r\n" else ""
 
-    async def _act(self, letter: str, answer: str) -> None:
+    async def _act(self, letter: str, answer: str = "") -> None:
         port = self.port
         try:
             if letter == "b":
