@@ -1,5 +1,3 @@
-"""`aiotcline monitor`."""
-
 import asyncio
 import contextlib
 import datetime

@@ -1,5 +1,3 @@
-"""`aiotcline send`."""
-
 import asyncio
 import codecs
 import contextlib

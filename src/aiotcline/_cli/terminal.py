@@ -1,5 +1,3 @@
-"""`aiotcline terminal`."""
-
 import asyncio
 import contextlib
 import datetime
