@@ -58,7 +58,6 @@ class Uart:
         self.counts = dict.fromkeys(["breaks", "framing_errors", "parity_errors", "overruns"], 0)
         self._decoders = {side: Decoder(self.counts) for side in "ab"}  # By who is sending.
         self.corrupt, self.corrupt_mask = 0, 0
-        self._run: Event | None = None
 
     @property
     def unsent(self) -> int:
@@ -117,11 +116,13 @@ class Uart:
         return [end for end in ends if end.plugged]
 
     def _record(self, data: bytes, start: float, end: float) -> None:
-        settings, run = self.settings, self._run
+        """Add to our last run of data, if it is among the last few events and this follows on."""
+        settings, recent = self.settings, reversed(self.cable.events[-4:])
+        run = next((e for e in recent if (e.side, e.kind) == (self.side, "data")), None)
         framing = settings.baudrate, settings.bytesize, settings.parity, settings.stopbits
         joins = run and run.framing == framing and abs(run.time + run.duration - start) < 1e-7
-        if not (run and joins and len(run.data) < QUEUE and self.cable.has(run)):
-            run = self._run = self.cable.record(self.side, "data")
+        if not (run and joins and len(run.data) < QUEUE):
+            run = self.cable.record(self.side, "data")
             run.time, run.framing = start, framing
         run.data += data
         run.duration = end - run.time
@@ -188,10 +189,6 @@ class Cable:
     def record(self, side: str, kind: str) -> Event:
         self.events.append(event := Event(self.time, side, kind))
         return event
-
-    def has(self, event: Event) -> bool:
-        """Return whether an event is among the last few, and so may still be added to."""
-        return any(event is each for each in self.events[-4:])
 
     def advance(self, now: float) -> None:
         """Move every byte that has finished by `now`, in the order that they did."""
