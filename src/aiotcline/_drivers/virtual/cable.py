@@ -45,7 +45,8 @@ class Uart:
         self.cable, self.side = cable, side
         self.settings = Settings()
         self.plugged = True
-        self.is_open = self.reading = self.held = self.breaking = self.xoffed = False
+        self.is_open = self.reading = self.held = self.xoffed = False
+        self._break: Event | None = None
         self.lines = {"dtr": False, "rts": False}
         self.output = bytearray()
         self.urgent: deque[bytes] = deque()
@@ -67,13 +68,31 @@ class Uart:
     def blocked(self) -> bool:
         """Whether even STOP and START must wait."""
         no_cts = self.settings.rtscts and not self.peer.lines["rts"]
-        return bool(self.cable.stalled or self.breaking or no_cts)
+        return bool(self.cable.stalled or self._break or no_cts)
 
     def set_line(self, name: str, on: bool) -> None:
         if self.lines[name] != on:
             self.lines[name] = on
             self.peer.lines_changed = True
             self.cable.record(self.side, name).level = on
+
+    def set_break(self, on: bool) -> None:
+        if on:
+            self._break = self._break or self.cable.record(self.side, "break")
+        elif self._break:
+            self._break.duration = self.cable.time - self._break.time
+            self._break = None
+            for listener in self._listeners():
+                listener.receive_break()
+
+    def shut(self, hang_up: bool) -> None:
+        self.output.clear()
+        self.urgent.clear()
+        self.shifting = b""
+        self.is_open = self.held = self.throttled = False
+        if hang_up:
+            for name in self.lines:
+                self.set_line(name, False)
 
     def load(self, at: float) -> None:
         """Start the next byte, if the transmitter is free and may."""
@@ -107,11 +126,11 @@ class Uart:
             data, meant = (bytes(byte & mask for byte in each) for each in (data, meant))
         self._record(data, start, end)
         self.cable.time = max(self.cable.time, end)
-        for listener in self.listeners():
+        for listener in self._listeners():
             listener.receive(data, meant, self, end)
         return end
 
-    def listeners(self) -> list["Uart"]:
+    def _listeners(self) -> list["Uart"]:
         ends = [self.peer, self] if self.cable.echo else [self.peer]
         return [end for end in ends if end.plugged]
 
@@ -159,7 +178,8 @@ class Uart:
             more, end = self.input.popleft()
             data += more
         self.unread -= len(data) or 1
-        self.throttle(self.throttled and bool(self.input))
+        if not self.input:
+            self.throttle(False)
         return data, end
 
     def purge_input(self) -> None:

@@ -16,7 +16,7 @@ from ..._types.settings import Levels, Settings
 from ..common.interface import Sink
 from ..common.line_model import LineModel, Profile
 from ..common.serial_proxy import ProxiedDriver, SerialProxy
-from .cable import QUEUE, Cable, Event
+from .cable import QUEUE, Cable
 
 Proxy = SerialProxy | None
 
@@ -94,7 +94,6 @@ class VirtualDriver(ProxiedDriver):
         runner.bind(loop)
         self.now = runner.now
         self._runner, self._adapter = runner, runner.cable.adapter
-        self._break: Event | None = None
         self._uart = uart = runner.cable.ends[side]
         self._arrived = 0.0
         self._writing = self._lost = self._told = self._draining = False
@@ -118,7 +117,7 @@ class VirtualDriver(ProxiedDriver):
         """Lose the port, within a change to the line."""
         self._lost = True
         self.line.observe(self._uart.unsent, idle=not self._uart.unsent)
-        self._stop()
+        self._uart.shut(hang_up=True)
 
     def has_news(self) -> bool:
         uart = self._uart
@@ -208,7 +207,7 @@ class VirtualDriver(ProxiedDriver):
             await self.changed.wait()
 
     async def send_break(self, duration: float, mark_after: float) -> None:
-        self.check_queue()  # For its check.
+        self.check_queue()  # It raises if the port is lost.
         self.set_break_now(True)
         try:
             await sleep(duration)
@@ -217,15 +216,8 @@ class VirtualDriver(ProxiedDriver):
         await sleep(max(mark_after, 1 / self.settings.baudrate))  # Or no start bit could be seen.
 
     def set_break_now(self, on: bool) -> None:
-        uart, cable = self._uart, self._runner.cable
         with self._runner.changing():
-            uart.breaking = on
-            if on:
-                self._break = self._break or cable.record(uart.side, "break")
-            elif self._break:
-                self._break.duration, self._break = cable.time - self._break.time, None
-                for listener in uart.listeners():
-                    listener.receive_break()
+            self._uart.set_break(on)
 
     def hold_output(self, on: bool) -> None:
         with self._changing():
@@ -290,20 +282,9 @@ class VirtualDriver(ProxiedDriver):
     def close(self, discard: bool) -> Future[None]:
         self.set_break_now(False)
         with self._runner.changing():
-            if not self._lost:
-                self._stop()
+            self._uart.shut(hang_up=self.settings.hangup_on_close is not False)
             self._uart.reading = False
             self._uart.purge_input()
             del self._runner.drivers[self._uart.side]
         self.close_proxy()
         return finished()
-
-    def _stop(self) -> None:
-        uart = self._uart
-        uart.output.clear()
-        uart.urgent.clear()
-        uart.shifting = b""
-        uart.is_open = uart.held = uart.throttled = False
-        if self._lost or self.settings.hangup_on_close is not False:
-            for name in uart.lines:
-                uart.set_line(name, False)
