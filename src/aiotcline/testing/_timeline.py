@@ -1,14 +1,16 @@
 """The record of a virtual line, as text and as waveforms."""
 
 import contextlib
+import math
 import os
 from collections.abc import Iterator
 from typing import Literal, TextIO
 
-from .._drivers.virtual.cable import Event
+from .._drivers.virtual.cable import Event, parity_bit
 
 _SHOWN = 32  # Bytes of each event.
 _IDLE = 0.001  # A decoder must see the line idle before the first edge and after the last.
+_UNITS = {60_000: ("1 us", 1e6), 600_000: ("100 ns", 1e7), math.inf: ("10 ns", 1e8)}  # By baud.
 
 
 class Timeline(list[Event]):
@@ -32,9 +34,7 @@ class Timeline(list[Event]):
             raise ImportError("write_vcd needs pyvcd: install aiotcline[testing]") from error
         # Viewers take one sample for each unit, so the unit is no finer than the baud rate needs.
         fastest = max((event.framing[0] for event in self if event.framing), default=0)
-        unit, per_second = ("1 us", 1e6) if fastest <= 60_000 else ("10 ns", 1e8)
-        if 60_000 < fastest <= 600_000:
-            unit, per_second = "100 ns", 1e7
+        unit, per_second = next(units for most, units in _UNITS.items() if fastest <= most)
         changes = sorted((edge for event in self for edge in edges(event)), key=lambda e: e[0])
         with contextlib.ExitStack() as stack:
             if isinstance(file, str | os.PathLike):
@@ -61,11 +61,10 @@ def edges(event: Event) -> Iterator[tuple[float, str, int]]:
     elif event.framing:
         baudrate, size, parity, _ = event.framing
         for number, byte in enumerate(event.data):
-            odd = byte.bit_count() % 2
-            check = {"N": [], "E": [odd], "O": [1 - odd], "M": [1], "S": [0]}[parity]
+            bits = "0" + f"{byte:0{size}b}"[::-1] + parity_bit(byte, parity) + "1"
             start = event.time + event.duration * number / len(event.data)
-            for at, bit in enumerate([0, *(byte >> n & 1 for n in range(size)), *check, 1]):
-                yield start + at / baudrate, wire, bit
+            for at, bit in enumerate(bits):
+                yield start + at / baudrate, wire, int(bit)
 
 
 def _describe(event: Event) -> str:

@@ -232,7 +232,7 @@ class Cable:
         return min(times, default=None)
 
 
-def _parity_bit(byte: int, parity: str) -> str:
+def parity_bit(byte: int, parity: str) -> str:
     odd = byte.bit_count() % 2
     return str({"N": "", "E": odd, "O": 1 - odd, "M": 1, "S": 0}[parity])
 
@@ -252,7 +252,7 @@ class Decoder:
             return data
         stop = "1" * math.ceil(theirs.stopbits)
         bits = (self.pending or "1") + "".join(
-            "0" + f"{byte:0{theirs.bytesize}b}"[::-1] + _parity_bit(clean, theirs.parity) + stop
+            "0" + f"{byte:0{theirs.bytesize}b}"[::-1] + parity_bit(clean, theirs.parity) + stop
             for byte, clean in zip(data, meant, strict=True)
         )
         middles = [int((n + 0.5) * step) for n in range(2 + ours.bytesize + (ours.parity != "N"))]
@@ -268,6 +268,6 @@ class Decoder:
                 continue
             received.append(byte := int(seen[ours.bytesize : 0 : -1], 2))
             parity = seen[ours.bytesize + 1 : -1]
-            self._counts["parity_errors"] += parity != _parity_bit(byte, ours.parity)
+            self._counts["parity_errors"] += parity != parity_bit(byte, ours.parity)
             self._counts["framing_errors"] += seen[-1] == "0"
         return bytes(received)
