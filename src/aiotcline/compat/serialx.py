@@ -3,10 +3,11 @@
 import asyncio
 import enum
 import os
+import re
 import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 from urllib.parse import quote, urlencode
 
@@ -33,6 +34,7 @@ SerialTimeoutException = TimeoutError
 
 _P = TypeVar("_P", bound=asyncio.BaseProtocol)
 _RENAMED = {"byte_size": "bytesize", "read_timeout": "timeout"}
+_PINS = {"cd": "car", "ri": "rng"}
 _ESPHOME = ("port_name", "mode", "key", "noise_psk", "password")
 
 
@@ -70,8 +72,7 @@ class SerialTransport(aiotcline.SerialTransport):
         if self.capabilities.modem_lines is aiotcline.Support.UNSUPPORTED:
             return ModemPins()
         now = await self.get_modem_lines()
-        pins = {"dtr": now.dtr, "rts": now.rts, "cts": now.cts, "dsr": now.dsr}
-        return ModemPins(**{n: PinState(v) for n, v in dict(pins, car=now.cd, rng=now.ri).items()})
+        return ModemPins(**{_PINS.get(n, n): PinState(on) for n, on in asdict(now).items()})
 
     async def set_modem_pins(self, modem_pins: ModemPins | None = None, **pins: Any) -> None:
         """Set `dtr` and `rts`, each a bool or a `PinState`. A port without pins ignores them."""
@@ -134,16 +135,18 @@ def list_serial_ports() -> list[aiotcline.PortInfo]:
 def _translate(url: Any, blocking: bool = False, **given: Any) -> tuple[str, dict[str, Any]]:
     """As in serialx, an option that is meant for another kind of port is dropped."""
     settings = {_RENAMED.get(k, k): v for k, v in given.items() if v is not None}
-    options = {name: settings.pop(name) for name in _ESPHOME if name in settings}
-    timeout = settings.pop("connect_timeout", None)
-    name = os.fsdecode(url).removeprefix("device://")
-    name = "socket" + name[3:] if name.startswith("tcp://") else name
-    low_latency = settings.pop("low_latency", True)
-    settings |= {} if blocking or "://" in name else {"low_latency": low_latency}
-    options = options if (proxy := name.startswith("esphome://")) else {}
-    settings |= {"xonxoff": False} if proxy else {}  # serialx ignores it there, and bellows asks.
+    esphome = {name: settings.pop(name) for name in _ESPHOME if name in settings}
+    timeout, low_latency = settings.pop("connect_timeout", None), settings.pop("low_latency", True)
+    name = re.sub("^tcp://", "socket://", os.fsdecode(url).removeprefix("device://"))
+    options = {}
+    if name.startswith("esphome://"):
+        options = esphome
+        settings["xonxoff"] = False  # serialx ignores it there, and bellows asks.
+    elif "://" not in name and not blocking:
+        settings["low_latency"] = low_latency
     remote = name.startswith(("socket://", "rfc2217://", "esphome://")) and not blocking
     if remote and (timeout or "timeout=" not in name):
         options["timeout"] = max(timeout or 10, 3)  # Or the URL's default of 3 s would come first.
-    query = urlencode(options, quote_via=quote)  # In a key or a password, "+" is not a space.
-    return name + ("&" if "?" in name else "?") * bool(query) + query, settings
+    if query := urlencode(options, quote_via=quote):  # In a key or a password, "+" is not a space.
+        name += ("&" if "?" in name else "?") + query
+    return name, settings
