@@ -21,7 +21,7 @@ from ..common.buffered import BufferedDriver
 from ..common.interface import IN_SOFTWARE
 from ..common.line_model import Profile
 from ..common.serial_proxy import ProxiedDriver
-from .tcp import TcpDriver
+from .tcp import Address, dial
 
 _OPTIONS = ("port_name", "key", "noise_psk", "password", "timeout", "mode")
 _KEY = re.compile("[A-Za-z0-9+/]{43}=")
@@ -52,11 +52,10 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
                 raise ValueError(f"unknown option; known are {', '.join(_OPTIONS)}=raw|protocol")
             if {"key", "noise_psk"} <= given.keys() or (key and not _KEY.fullmatch(key)):
                 raise ValueError("expected one key or noise_psk, of 32 bytes in base64")
-            url, timeout = urlsplit(name), given.get("timeout", 10)
+            url = urlsplit(name)
             if not url.hostname or url.username:
                 raise ValueError("expected esphome://host:port/?port_name=NAME")
-            where = f"socket://{url.netloc.rstrip(':')}{':6053' * (url.port is None)}"
-            tcp = TcpDriver(self.loop, f"{where}?timeout={timeout}", self.settings)
+            address = Address(name, 6053, given.get("timeout", "10"))
             self._api = await self.new_lane().run(_load)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
@@ -66,11 +65,11 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
         extras = {"password": given.get("password"), "keepalive": _PING, "provide_time": False}
         self._client = client = self._api.APIClient(url.hostname, 0, noise_psk=key, **extras)
         client.set_debug(False)  # It would log the password.
-        self._socket = await tcp._connect()
+        self._socket = await dial(address, self.settings.executor)
         self.open_proxy()
         try:
             client.start_connection_from_socket(self._socket, log_errors=False)
-            async with asyncio.timeout(tcp.address.timeout):
+            async with asyncio.timeout(address.timeout):
                 await client.finish_connection(login=True)
                 found = re.search("[?&]port_name=([^&]*)", name)
                 await self._set_up(unquote_plus(found[1] if found else url.path.strip("/")))

@@ -50,10 +50,10 @@ class Rfc2217Driver(Session):
             raise refused(self.name, settings, ["detect_break"])
         paced = settings.pace is not False
         self.line.set_profile(Profile(settings.char_time, True, timed=paced, paced=paced))
-        self.modem_poll = 0.1 if "poll_modem" in self.address.flags else None
+        self.modem_poll = 0.1 if "poll_modem" in self.flags else None
         self._checkpoints: list[Request] = []
         self._modem_state: int | None = None
-        self._lenient = "ign_set_control" in self.address.flags
+        self._lenient = "ign_set_control" in self.flags
         self._checked = 0
         self.capabilities = replace(IN_SOFTWARE, driver="rfc2217", paced=paced)
 

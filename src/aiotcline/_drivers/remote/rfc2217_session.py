@@ -171,7 +171,7 @@ class Session(TcpDriver):
             logger.warning("%s: input overrun: dropping input until some is read", self.name)
             self._dropping, self._heard, late = True, now, False
             self.set_receiving(True)
-        strict = not self.connected or (self.address.timeout_given and not held)
+        strict = not self.connected or ("timeout" in self.address.options and not held)
         if late and strict and self._receiving and (self._marks or not self.agreed):
             hint = ", so it may not speak RFC 2217 (for raw TCP use socket://)" * (not self.agreed)
             self.give_up(errno.ETIMEDOUT, f"the server has not answered for {timeout:g} s{hint}")

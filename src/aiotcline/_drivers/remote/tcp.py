@@ -10,9 +10,9 @@ import select
 import socket
 import struct
 import sys
-from collections.abc import Collection, Sequence
-from concurrent.futures import Future
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from concurrent.futures import Executor, Future
+from dataclasses import replace
 from typing import Any, Self
 from urllib.parse import parse_qsl, urlsplit
 
@@ -35,32 +35,54 @@ _QUIET = 0.5  # A server that neither speaks nor closes for this long is taken t
 codecs.lookup("idna")  # Or uvloop would import it on the loop, at the first connection.
 
 
-@dataclass(frozen=True, slots=True)
 class Address:
-    """A parsed URL."""
+    """Where a URL leads. `port` and `timeout` are for one that has none of its own."""
 
-    host: str
-    port: int
-    timeout: float
-    timeout_given: bool
-    flags: frozenset[str]
+    def __init__(self, url: str, port: int = 0, timeout: str = "3") -> None:
+        parts = urlsplit(url)
+        self.options = dict(parse_qsl(parts.query, keep_blank_values=True))
+        if not parts.hostname or not (port := port if parts.port is None else parts.port):
+            raise ValueError(f"expected {parts.scheme}://host:port")
+        self.host, self.port = parts.hostname, port
+        self.timeout = seconds("timeout", float(self.options.get("timeout", timeout)))
+        if not self.timeout:
+            raise ValueError("timeout must be more than 0")
 
-    @classmethod
-    def parse(cls, url: str, flags: Collection[str]) -> Self:
-        known = ["timeout", "logging", *flags]  # logging is pyserial's, and is ignored.
-        try:
-            parts = urlsplit(url)
-            options = dict(parse_qsl(parts.query, keep_blank_values=True))
-            if not (parts.hostname and parts.port):
-                raise ValueError(f"expected {parts.scheme}://host:port")
-            if unknown := options.keys() - set(known):
-                raise ValueError(f"unknown option {min(unknown)!r}; known are {', '.join(known)}")
-            if not (timeout := seconds("timeout", float(options.get("timeout", 3)))):
-                raise ValueError("timeout must be more than 0")
-            chosen = frozenset(name for name in flags if flag(name, options.get(name, "0") or "1"))
-        except ValueError as error:
-            raise ValueError(f"{url}: {error}") from None
-        return cls(parts.hostname, parts.port, timeout, "timeout" in options, chosen)
+
+async def dial(address: Address, executor: Executor | None) -> socket.socket:
+    host, port = address.host, address.port
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        async with asyncio.timeout(address.timeout) as limit:
+            try:
+                socket.inet_pton(family, host)
+            except OSError:  # A name. The loop's own look-up would use its default executor.
+                look_up = functools.partial(socket.getaddrinfo, host, port, type=socket.SOCK_STREAM)
+                found = await Lane(executor).run(look_up)
+            else:
+                return await _connect(family, (host, port))
+            for family, *_, target in found[:-1]:
+                with contextlib.suppress(OSError):
+                    return await _connect(family, target)
+            return await _connect(found[-1][0], found[-1][4])
+    except TimeoutError:
+        if limit.expired():
+            raise TimeoutError(errno.ETIMEDOUT, os.strerror(errno.ETIMEDOUT)) from None
+        raise
+
+
+async def _connect(family: int, target: Any) -> socket.socket:
+    link = socket.socket(family)
+    try:
+        link.setblocking(False)
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER)
+        liveness.enable(link)
+        await asyncio.get_running_loop().sock_connect(link, target)
+    except BaseException:
+        link.close()
+        raise
+    return link
 
 
 class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
@@ -72,7 +94,15 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
 
     def __init__(self, loop: Loop, name: str, settings: Settings) -> None:
         super().__init__(loop, name, settings)
-        self.address = Address.parse(name, self.FLAGS)
+        known = ["timeout", "logging", *self.FLAGS]  # logging is pyserial's, and is ignored.
+        try:
+            self.address = Address(name)
+            options = self.address.options
+            if unknown := options.keys() - known:
+                raise ValueError(f"unknown option {min(unknown)!r}; known are {', '.join(known)}")
+            self.flags = {each for each in self.FLAGS if flag(each, options.get(each, "0") or "1")}
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
         self._full = self._receiving = False
         self._hung_up = self._peer_hung_up = False
         self._reads = 0
@@ -84,7 +114,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         """Connect. If this fails or is cancelled, nothing stays open."""
         self._plan()
         try:
-            self._socket = await self._connect()
+            self._socket = await dial(self.address, self.settings.executor)
         except OSError as error:
             code = error.errno or 0  # asyncio's own message leaves out the cause.
             reason = os.strerror(code) if code > 0 else describe(error)
@@ -113,39 +143,6 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
 
     async def _set_up(self) -> None:
         pass
-
-    async def _connect(self) -> socket.socket:
-        host, port, stream = self.address.host, self.address.port, socket.SOCK_STREAM
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        look_up = functools.partial(socket.getaddrinfo, host, port, type=stream)
-        try:
-            async with asyncio.timeout(self.address.timeout) as limit:
-                try:
-                    socket.inet_pton(family, host)
-                    found: Sequence[Any] = [(family, stream, 0, "", (host, port))]
-                except OSError:  # A name. The loop's own look-up would use its default executor.
-                    found = await Lane(self.settings.executor).run(look_up)
-                for family, _, _, _, target in found[:-1]:
-                    with contextlib.suppress(OSError):
-                        return await self._dial(family, target)
-                return await self._dial(found[-1][0], found[-1][4])
-        except TimeoutError:
-            if limit.expired():
-                raise TimeoutError(errno.ETIMEDOUT, os.strerror(errno.ETIMEDOUT)) from None
-            raise
-
-    async def _dial(self, family: int, target: Any) -> socket.socket:
-        link = socket.socket(family)
-        try:
-            link.setblocking(False)
-            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            link.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER)
-            liveness.enable(link)
-            await self.loop.sock_connect(link, target)
-        except BaseException:
-            link.close()
-            raise
-        return link
 
     def connection_made(self, transport: Any) -> None:
         self._link, self._receiving = transport, True
