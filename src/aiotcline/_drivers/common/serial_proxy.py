@@ -58,12 +58,11 @@ class SerialProxy(SerialBase):
 class ProxiedDriver(Driver):
     """A driver behind a `SerialProxy`, which cannot await, and so needs these plain methods."""
 
+    serial: SerialProxy
     needs_loop = True
 
     def open_proxy(self, proxy: SerialProxy | None = None) -> None:
-        if proxy is None:
-            proxy = SerialProxy()
-            proxy.port = self.name
+        proxy = proxy or SerialProxy(self.name)
         self.serial, proxy.driver, proxy.is_open = proxy, self, True
         pyserial_private.store_settings(proxy, self.settings)
 
@@ -87,7 +86,6 @@ class ProxiedDriver(Driver):
 
     def close_proxy(self) -> None:
         pyserial_private.restore_steps(self.serial)
-        assert isinstance(self.serial, SerialProxy)
         self.serial.driver = None
         self.serial.close()
 

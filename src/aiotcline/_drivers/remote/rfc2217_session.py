@@ -99,27 +99,26 @@ class Session(TcpDriver):
         return LineStatus(input_queue=self.input_waiting(), overruns=self._dropped or None)
 
     def feed(self, data: bytes) -> None:
-        self._dropping &= bool(self.inbox)
-        if self._dropping:
-            self._dropped += len(data)
-        elif data:
-            super().feed(data)
-
-    def decode(self, data: bytes) -> None:
         self._heard = self.now()
         for item in self._decoder.feed(data):
             if self.failure:
                 break
             if isinstance(item, bytes):
-                self.feed(self.options.decode(item))
+                self._received(self.options.decode(item))
             elif isinstance(item, telnet.Violation):
                 self.give_up(errno.EPROTO, item.reason)
             elif isinstance(item, telnet.Negotiation):
                 self._negotiated(item)
             elif len(item.payload) > 1 and item.payload[0] == telnet.COM_PORT:
                 self._answered(item.payload[1] - _FROM_SERVER, item.payload[2:])
-        if self.requests.sent or self.requests.unsent:
-            self._send_requests()
+        self._send_requests()
+
+    def _received(self, data: bytes) -> None:
+        self._dropping = self._dropping and bool(self.inbox)
+        if self._dropping:
+            self._dropped += len(data)
+        elif data:
+            super().feed(data)
 
     def _negotiated(self, heard: telnet.Negotiation) -> None:
         is_mark = heard.option == telnet.TIMING_MARK and heard.verb in (telnet.WILL, telnet.WONT)

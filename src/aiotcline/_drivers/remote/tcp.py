@@ -126,7 +126,6 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         except BaseException:
             if hasattr(self, "_link"):
                 await wait_shielded(completion(self.close(discard=True)), 1)
-            self.close_proxy()
             self._socket.close()
             raise
         return self
@@ -150,9 +149,6 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self._reads += 1
-        self.decode(data)
-
-    def decode(self, data: bytes) -> None:
         self.feed(data)
 
     def pause_writing(self) -> None:
@@ -172,7 +168,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
             with contextlib.suppress(OSError):
                 most = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
                 if data := self._socket.recv(most):
-                    self.decode(data)
+                    self.feed(data)
         self.fail(exc or _closed())
         self.loop.call_soon(self._released.set_result, None)  # The socket is closed next.
 
@@ -285,8 +281,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         elif not self.loop.is_running():  # It was already ending when the loop stopped.
             return finished()
         link.abort()
-        self._hung_up = False
-        self.fail(_closed())  # For whoever still waits for an answer.
+        super().fail(_closed())  # For whoever still waits for an answer.
         return self._released
 
 
