@@ -9,6 +9,9 @@ BINARY, SUPPRESS_GO_AHEAD, TIMING_MARK, COM_PORT = 0, 3, 6, 44
 LIMIT = 1024
 """The most bytes in one subnegotiation. RFC 2217's longest, a signature, is a line of text."""
 
+# Data, in which IAC is doubled; or a command, with its option if it has one; or the start of one.
+_TOKEN = re.compile(rb"((?:[^\xff]+|\xff\xff)+)|\xff([\xfb-\xfe].|[^\xfb-\xfe])|(.+)", re.DOTALL)
+
 
 class Negotiation(NamedTuple):
     """WILL, WONT, DO or DONT."""
@@ -49,44 +52,31 @@ class Decoder:
 
     def __init__(self) -> None:
         self._partial = b""  # The start of a command.
-        self._payload: bytearray | None = None
+        self._payload: bytes | None = None  # Of a subnegotiation that has begun.
         self._broken = False
 
     def feed(self, data: bytes) -> list[Item]:
-        """Return the items that this completes."""
         data, self._partial = self._partial + data, b""
         items: list[Item] = []
-        run, at = bytearray(), 0
-
-        def emit(item: Item | None) -> None:
-            items.extend(filter(None, [bytes(run), item]))
-            run.clear()
-
-        while at < len(data) and not self._broken:
-            target = run if self._payload is None else self._payload
-            if data[at] != IAC:
-                end = found if (found := data.find(IAC, at)) >= 0 else len(data)
-                target += data[at:end]
-                at = end
-            elif at + 1 == len(data) or (WILL <= data[at + 1] <= DONT and at + 2 == len(data)):
-                self._partial = data[at:]
+        for escaped, command, partial in _TOKEN.findall(data):
+            if self._broken:
                 break
-            else:
-                command, at = data[at + 1], at + 2
-                if command == IAC:
-                    target.append(IAC)
-                elif command >= WILL:
-                    emit(Negotiation(command, data[at]))
-                    at += 1
-                elif command == SB:
-                    self._payload = bytearray()
-                elif command == SE and self._payload is not None:
-                    emit(Subnegotiation(bytes(self._payload)))
-                    self._payload = None
-            if self._payload and len(self._payload) > LIMIT:
-                emit(Violation(f"a Telnet subnegotiation is longer than {LIMIT} bytes"))
-                self._broken, self._payload = True, None
-        emit(None)
+            if partial:
+                self._partial = partial
+            elif escaped and self._payload is None:
+                items.append(escaped.replace(b"\xff\xff", b"\xff"))
+            elif escaped:
+                self._payload += escaped.replace(b"\xff\xff", b"\xff")
+                if len(self._payload) > LIMIT:
+                    items.append(Violation(f"a Telnet subnegotiation is longer than {LIMIT} bytes"))
+                    self._broken = True
+            elif command[0] >= WILL:
+                items.append(Negotiation(*command))
+            elif command[0] == SB:
+                self._payload = b""
+            elif command[0] == SE and self._payload is not None:
+                items.append(Subnegotiation(self._payload))
+                self._payload = None
         return items
 
 
@@ -110,7 +100,7 @@ class Options:
         on = wanted and heard.option in (BINARY, SUPPRESS_GO_AHEAD, COM_PORT)
         silent = key in self._asked or wanted == (key in self._on)
         self._asked.discard(key)
-        self._on.add(key) if on else self._on.discard(key)
+        self._on = self._on | {key} if on else self._on - {key}
         return b"" if silent else negotiation(yes if on else no, heard.option)
 
     def encode(self, data: bytes) -> bytes:
@@ -119,8 +109,9 @@ class Options:
     def decode(self, data: bytes) -> bytes:
         if not self._is_text(DO):
             return data
-        start, self._after_cr = self._after_cr and data[0] == 0, data.endswith(b"\r")
-        return data[start:].replace(b"\r\0", b"\r")
+        rest = data.removeprefix(b"\0") if self._after_cr else data
+        self._after_cr = data.endswith(b"\r")
+        return rest.replace(b"\r\0", b"\r")
 
     def _is_text(self, direction: int) -> bool:
         """With BINARY refused, NUL follows a bare CR. A server that ignores a request is raw."""
