@@ -163,7 +163,7 @@ def explain(name: str, error: OSError) -> LineError:
         return line_error(PortBusyError, name, reason, error)
     if error.errno == errno.ENOENT:
         pluggable = not path or str(path).startswith("/dev/") or os.path.islink(path)
-        reason = "no such port" + "; is the device plugged in?" * pluggable
+        reason = "no such port; is the device plugged in?" if pluggable else "no such port"
     elif error.errno in (errno.EACCES, errno.EPERM):
         reason = f"permission denied{_who_may_open(path) if path else ''}"
     elif error.errno in (errno.ENOTTY, errno.EISDIR):
@@ -188,4 +188,4 @@ def _who_may_open(path: str) -> str:
     # The group's bits do not apply to the owner, and nobody should join root's group for a port.
     outsider = found.st_gid not in (0, os.getegid(), *os.getgroups())
     helps = for_group and outsider and os.geteuid() not in (0, found.st_uid)
-    return facts + ": add your user to it, and log in again" * helps
+    return f"{facts}: add your user to it, and log in again" if helps else facts

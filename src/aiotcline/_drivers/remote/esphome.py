@@ -32,7 +32,8 @@ _PING, _PATIENCE = 4, 25  # aioesphomeapi gives up after at most 6.5 of its ping
 
 def _load() -> Any:
     api = importlib.import_module("aioesphomeapi")
-    getattr(api.connection, "_import_noise_frame_helper", int)()  # Or the default executor would.
+    # Left to itself, it would import this on the loop's default executor.
+    getattr(api.connection, "_import_noise_frame_helper", lambda: None)()
     return api
 
 
@@ -95,7 +96,9 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
             missing = OSError(errno.ENOENT, f"set port_name to one of the device's ports: {names}")
             raise errors.open_error(self.name, errors.describe(missing), missing)
         self._index, self._pins = matches[0], ports[matches[0]].configured_line_states
-        lacks = ["send_break", "xonxoff", "rtscts", "rs485", *["modem_lines"] * (not self._pins)]
+        lacks = ["send_break", "xonxoff", "rtscts", "rs485"] + (
+            [] if self._pins else ["modem_lines"]
+        )
         facts: dict[str, Any] = dict.fromkeys(lacks, Support.UNSUPPORTED)
         facts["drain"] = Support.DRIVER
         self.capabilities = replace(IN_SOFTWARE, driver="esphome", paced=True, **facts)
@@ -185,7 +188,10 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
 
     def _framing(self, new: Settings) -> dict[str, Any]:
         lacks = [n for n in ("xonxoff", "rtscts", "dsrdtr", "detect_break") if getattr(new, n)]
-        lacks += ["parity"] * (new.parity in "MS") + ["stopbits"] * (new.stopbits == 1.5)
+        if new.parity in "MS":
+            lacks.append("parity")
+        if new.stopbits == 1.5:
+            lacks.append("stopbits")
         if lacks:
             raise errors.refused(self.name, new, lacks)
         sizes = {"stop_bits": int(new.stopbits), "data_size": new.bytesize}

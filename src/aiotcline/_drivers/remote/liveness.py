@@ -11,8 +11,9 @@ import struct
 import sys
 
 _KEEP_ALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPALIVE": 10, "TCP_KEEPINTVL": 3, "TCP_KEEPCNT": 3}
-# TCP_RTO_MAX_MS makes Linux 6.15 probe a shut window every 4 s, and not ever more rarely.
-_UNNAMED = {"linux": (44, 4000), "darwin": (0x80, 20), "win32": (5, 20)}  # Or limits on resending.
+# Options that Python has no name for. TCP_RTO_MAX_MS makes Linux 6.15 probe a shut window every
+# 4 s, and not ever more rarely. The other two limit the seconds spent on resending.
+_UNNAMED = {"linux": (44, 4000), "darwin": (0x80, 20), "win32": (5, 20)}
 _TCP_INFO = struct.Struct("2xBB52xI")  # Resends and probes unanswered, and ms since the last ACK.
 
 

@@ -17,12 +17,12 @@ Command = tuple[int, bytes]
 
 
 class Code(enum.IntEnum):
-    MARK = -1  # Not a command of RFC 2217.
     BAUDRATE, DATASIZE, PARITY, STOPSIZE, CONTROL = 1, 2, 3, 4, 5
     MODEM_STATE, MODEM_MASK, PURGE = 7, 11, 12
     SUSPEND, RESUME = 8, 9  # We obey these but never send them: ser2net takes them for a setting.
 
 
+MARK: Command = (-1, b"")  # Not a command of RFC 2217.
 BREAK_ON, BREAK_OFF = (Code.CONTROL, b"\5"), (Code.CONTROL, b"\6")
 Outcome = enum.Enum("Outcome", ["TAKEN", "REFUSED", "UNANSWERED"])
 
@@ -45,14 +45,13 @@ class Request:
         code, value = self.command
         if code not in range(Code.BAUDRATE, Code.CONTROL + 1) or self.command == BREAK_OFF:
             return True  # ser2net 4.3 answers "break off" with "break on".
-        asked, slack = int.from_bytes(value), RATE_TOLERANCE * (code == Code.BAUDRATE)
+        asked = int.from_bytes(value)
+        slack = RATE_TOLERANCE if code == Code.BAUDRATE else 0
         said = answer, answer[: len(value)]  # sredird pads a rate with zeros.
         return any(abs(int.from_bytes(each) - asked) <= slack * asked for each in said)
 
 
 class Requests:
-    """Those that have yet to be sent, and those in flight."""
-
     def __init__(self) -> None:
         self.unsent: deque[Request] = deque()
         self.sent: list[Request] = []
@@ -70,12 +69,12 @@ class Requests:
         self._ignored.discard(about := topic(code, value))
         for request in [each for each in self.sent if topic(*each.command) == about]:
             if request.agrees_with(value):
-                return self._settle(request, Outcome.TAKEN)
+                self._settle(request, Outcome.TAKEN)
+                break
             request.contradicted = True
-        return None
 
     def first_mark(self) -> Request | None:
-        return next((each for each in self.sent if each.command[0] == Code.MARK), None)
+        return next((each for each in self.sent if each.command == MARK), None)
 
     def reach(self, mark: Request, now: float) -> None:
         for request in self.sent[: self.sent.index(mark)]:
@@ -88,11 +87,11 @@ class Requests:
             patience = grace + 1 if request.contradicted else timeout
             wait = min(patience if request.needed else grace, timeout)
             if request.reached is not None and now > request.reached + wait:
-                if not request.contradicted:
+                if request.contradicted:
+                    self._settle(request, Outcome.REFUSED)
+                else:
                     self._ignored.add(topic(*request.command))
-                self._settle(
-                    request, Outcome.REFUSED if request.contradicted else Outcome.UNANSWERED
-                )
+                    self._settle(request, Outcome.UNANSWERED)
 
     def _settle(self, request: Request, outcome: Outcome) -> None:
         request.outcome = outcome

@@ -40,8 +40,6 @@ def _line_commands(levels: Levels) -> dict[str, Command]:
 
 
 class Rfc2217Driver(Session):
-    """A port on an RFC 2217 server."""
-
     FLAGS = ("ign_set_control", "poll_modem")
 
     def _plan(self) -> None:
@@ -49,7 +47,7 @@ class Rfc2217Driver(Session):
         if settings.detect_break:
             raise refused(self.name, settings, ["detect_break"])
         paced = settings.pace is not False
-        self.line.set_profile(Profile(settings.char_time, True, timed=paced, paced=paced))
+        self.line.set_profile(Profile(settings.char_time, real_baud=True, timed=paced, paced=paced))
         self.modem_poll = 0.1 if "poll_modem" in self.flags else None
         self._checkpoints: list[Request] = []
         self._modem_state: int | None = None
@@ -66,11 +64,10 @@ class Rfc2217Driver(Session):
         try:
             await self.negotiate()
             extras = self.send(*spare.values(), *no_flow)
-            purge = self.send(*[_PURGE_INPUT] * settings.flush_on_open)
+            purge = self.send(_PURGE_INPUT) if settings.flush_on_open else self.send()
             await self._apply(settings, wanted | ({} if spare else lines))
-            if not self._lenient and {*(await self.outcomes(extras))[: len(spare)]} - {
-                Outcome.TAKEN
-            }:
+            answers = [] if self._lenient else await self.outcomes(extras)
+            if any(each is not Outcome.TAKEN for each in answers[: len(spare)]):
                 no = Support.UNSUPPORTED
                 self.capabilities = replace(self.capabilities, modem_lines=no, rs485=no)
             await self.outcomes(purge)
@@ -87,11 +84,11 @@ class Rfc2217Driver(Session):
         if isinstance(values, Settings) and values.xonxoff and values.rtscts:
             raise refused(self.name, values, ["xonxoff", "rtscts"])  # They share one setting.
         batch = self.send(*commands.values(), needed=not self._lenient)
-        failed = dict(zip(commands, await self.outcomes(batch), strict=True))
-        for name, outcome in list(failed.items()):
+        failed = {}
+        for name, outcome in zip(commands, await self.outcomes(batch), strict=True):
             excused = outcome is Outcome.UNANSWERED or name in ("dtr", "rts", "send_break")
-            if outcome is Outcome.TAKEN or (self._lenient and excused):
-                del failed[name]
+            if outcome is not Outcome.TAKEN and not (self._lenient and excused):
+                failed[name] = outcome
         if Outcome.REFUSED in failed.values():
             raise refused(self.name, values, failed)
         if failed:
@@ -150,7 +147,7 @@ class Rfc2217Driver(Session):
 
     async def discard_input(self) -> None:
         self.read_now()
-        await self.outcomes(self.send(*[_PURGE_INPUT] * (not self.settings.echo)))
+        await self.outcomes(self.send() if self.settings.echo else self.send(_PURGE_INPUT))
 
     def purge_input(self) -> None:
         super().purge_input()
@@ -190,16 +187,17 @@ class Rfc2217Driver(Session):
         return self.lines_now()
 
     def modem_reported(self, state: int) -> None:
-        # A line that is said to have changed, and is as it was, has pulsed.
-        old = state ^ state << 4 if self._modem_state is None else self._modem_state
-        pulsed = state << 4 & ~(old ^ state) & 0xF0
-        for each in [state ^ pulsed] * bool(pulsed) + [state]:
+        # The high four bits are the levels, and the low four say which have changed. A line that is
+        # said to have changed, and is as it was, has pulsed.
+        old = state ^ (state << 4) if self._modem_state is None else self._modem_state
+        pulsed = (state << 4) & ~(old ^ state) & 0xF0
+        for each in [state ^ pulsed, state] if pulsed else [state]:
             self._modem_state = each
             if self.connected:
                 self.events.modem_changed(self.lines_now())
 
     def lines_now(self) -> ModemLines:
-        cts, dsr, ri, cd = (bool((self._modem_state or 0) & 16 << bit) for bit in range(4))
+        cts, dsr, ri, cd = (bool((self._modem_state or 0) & bit) for bit in (16, 32, 64, 128))
         return replace(super().lines_now(), cts=cts, dsr=dsr, ri=ri, cd=cd)
 
     async def set_modem_lines(self, levels: Levels) -> None:

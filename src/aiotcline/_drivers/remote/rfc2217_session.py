@@ -14,16 +14,15 @@ from ..._types.errors import LineError, PortBusyError, describe, line_error, log
 from ..._types.line import LineStatus
 from ..._types.settings import Settings
 from . import telnet
-from .requests import Code, Command, Outcome, Request, Requests
+from .requests import MARK, Code, Command, Outcome, Request, Requests
 from .tcp import TcpDriver
 
-_FROM_SERVER = 100
-_MARK = telnet.negotiation(telnet.DO, telnet.TIMING_MARK)
+_FROM_SERVER = 100  # What a server adds to the code of a command.
+_NOT_AGREED = ", so it may not speak RFC 2217 (for raw TCP use socket://)"
+_DO_MARK = telnet.negotiation(telnet.DO, telnet.TIMING_MARK)
 
 
 class Session(TcpDriver):
-    """A Telnet connection that speaks RFC 2217."""
-
     def __init__(self, loop: Loop, name: str, settings: Settings) -> None:
         super().__init__(loop, name, settings)
         self.requests, self.options, self._decoder = Requests(), telnet.Options(), telnet.Decoder()
@@ -39,7 +38,7 @@ class Session(TcpDriver):
 
     async def negotiate(self) -> None:
         self._asked = self.now()
-        self.transmit(self.options.greeting + 2 * _MARK)
+        self.transmit(self.options.greeting + 2 * _DO_MARK)
         self._review()
         while not self.agreed:
             self.check()
@@ -60,11 +59,9 @@ class Session(TcpDriver):
         requests, position = self.requests, self.line.written
         if not (queued := [*requests.sent, *requests.unsent]):
             self._asked = self.now()
-        elif (
-            not commands and queued[-1].command[0] == Code.MARK and queued[-1].position == position
-        ):
+        elif not commands and queued[-1].command == MARK and queued[-1].position == position:
             return queued[-1:]
-        batch = [Request(each, needed, position) for each in (*commands, (Code.MARK, b""))]
+        batch = [Request(each, needed, position) for each in (*commands, MARK)]
         requests.unsent += batch
         self._send_requests()
         return batch
@@ -77,12 +74,12 @@ class Session(TcpDriver):
 
     def _send_requests(self) -> None:
         while request := self.requests.next_to_send():
-            code, value = request.command
-            if code != Code.MARK:
+            if request.command != MARK:
+                code, value = request.command
                 self.transmit(telnet.subnegotiation(bytes([telnet.COM_PORT, code]) + value))
             elif self._trials == 2:
                 self._marks.append(request)
-                self.transmit(_MARK)
+                self.transmit(_DO_MARK)
         if self.requests.sent and not (self._review_timer or self.loop.is_closed()):
             self._review_timer = self.loop.call_later(0.002, self._review)
 
@@ -139,14 +136,14 @@ class Session(TcpDriver):
             self.line.limit_unsent(self.line.written - mark.position)
 
     def _answered(self, code: int, value: bytes) -> None:
-        self.has_answered |= code > 0
         if code == Code.MODEM_STATE and value:
             self.modem_reported(value[0])
         elif code in (Code.SUSPEND, Code.RESUME):
             self.peer_stopped = code == Code.SUSPEND
             if self.connected:
                 self.events.writable()
-        if code > 0:
+        if code > 0:  # Or it is a client's command.
+            self.has_answered = True
             self.requests.answered(code, value)
         self.report_soon()
 
@@ -159,9 +156,9 @@ class Session(TcpDriver):
         while delivered and (mark := requests.first_mark()) and mark not in self._marks:
             self._reach(mark)
         self._heard = self._heard if delivered else now  # It is only slow to read.
-        silence = now - max(self._asked, self._heard * self.agreed)
+        silence = now - (max(self._asked, self._heard) if self.agreed else self._asked)
         # Unpaced output or flow control may keep the server from reading, and a full buffer us.
-        late = silence > timeout + self.line.wire_time() * (not self.line.profile.paced)
+        late = silence > timeout + (0 if self.line.profile.paced else self.line.wire_time())
         held = self.peer_stopped or (self.settings.flow_control and self.line.written)
         if self._receiving:
             # With no marks, an answer may still be behind the data that is arriving.
@@ -172,7 +169,7 @@ class Session(TcpDriver):
             self.set_receiving(True)
         strict = not self.connected or ("timeout" in self.address.options and not held)
         if late and strict and self._receiving and (self._marks or not self.agreed):
-            hint = ", so it may not speak RFC 2217 (for raw TCP use socket://)" * (not self.agreed)
+            hint = "" if self.agreed else _NOT_AGREED
             self.give_up(errno.ETIMEDOUT, f"the server has not answered for {timeout:g} s{hint}")
         elif requests.sent or not self.agreed:
             delay = min(max((now - self._asked) / 8, 0.002), timeout / 4, 0.5)

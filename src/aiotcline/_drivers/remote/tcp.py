@@ -108,7 +108,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         self._reads = 0
         self._tail = b""  # The end of what was written, which the loop's transport may still hold.
         self._released: Future[None] = Future()
-        self._vigil: asyncio.TimerHandle | None = None
+        self._host_timer: asyncio.TimerHandle | None = None
 
     async def open(self) -> Self:
         """Connect. If this fails or is cancelled, nothing stays open."""
@@ -132,7 +132,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
 
     def _plan(self) -> None:
         settings, paced = self.settings, bool(self.settings.pace)
-        if asked := settings.needing_lines + ["detect_break"] * settings.detect_break:
+        if asked := settings.needing_lines + (["detect_break"] if settings.detect_break else []):
             raise refused(self.name, settings, asked)
         # With pace=True the settings are taken to describe the server's line.
         self.line.set_profile(Profile.by_clock(settings.char_time, paced))
@@ -180,7 +180,10 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
         on = on or self._peer_hung_up
         if on != self._receiving and not self._link.is_closing() and self.loop.is_running():
             self._receiving = on
-            self._link.resume_reading() if on else self._link.pause_reading()
+            if on:
+                self._link.resume_reading()
+            else:
+                self._link.pause_reading()
 
     def can_write(self) -> bool:
         return not self._full
@@ -194,12 +197,12 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
             self._link.write(data)
             held = self._link.get_write_buffer_size()
             self._tail = (self._tail + data)[-held:] if held else b""
-            if not (self._vigil or self.is_detached() or self.loop.is_closed()):
-                self._vigil = self.loop.call_later(2, self._check_host)
+            if not (self._host_timer or self.is_detached() or self.loop.is_closed()):
+                self._host_timer = self.loop.call_later(2, self._check_host)
 
     def _check_host(self) -> None:
         waiting = not self.is_detached() and self.unacknowledged()
-        self._vigil = self.loop.call_later(2, self._check_host) if waiting else None
+        self._host_timer = self.loop.call_later(2, self._check_host) if waiting else None
         if waiting and liveness.has_vanished(self._socket):
             self.give_up(errno.ETIMEDOUT, "the host has stopped answering")
 
