@@ -96,11 +96,11 @@ class EsphomeDriver(BufferedDriver, ProxiedDriver):
             missing = OSError(errno.ENOENT, f"set port_name to one of the device's ports: {names}")
             raise errors.open_error(self.name, errors.describe(missing), missing)
         self._index, self._pins = matches[0], ports[matches[0]].configured_line_states
-        lacks = ["send_break", "xonxoff", "rtscts", "rs485"] + (
-            [] if self._pins else ["modem_lines"]
-        )
+        lacks = ("send_break", "xonxoff", "rtscts", "rs485")
         facts: dict[str, Any] = dict.fromkeys(lacks, Support.UNSUPPORTED)
         facts["drain"] = Support.DRIVER
+        if not self._pins:
+            facts["modem_lines"] = Support.UNSUPPORTED
         self.capabilities = replace(IN_SOFTWARE, driver="esphome", paced=True, **facts)
         self.line.set_profile(Profile.by_clock(settings.char_time, paced=True))
         if absent := [n for n in settings.needing_lines if not self._pins & _PINS.get(n, 0)]:

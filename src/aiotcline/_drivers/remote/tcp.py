@@ -41,9 +41,9 @@ class Address:
     def __init__(self, url: str, port: int = 0, timeout: str = "3") -> None:
         parts = urlsplit(url)
         self.options = dict(parse_qsl(parts.query, keep_blank_values=True))
-        if not parts.hostname or not (port := port if parts.port is None else parts.port):
+        if not (parts.hostname and (port if parts.port is None else parts.port)):
             raise ValueError(f"expected {parts.scheme}://host:port")
-        self.host, self.port = parts.hostname, port
+        self.host, self.port = parts.hostname, parts.port or port
         self.timeout = seconds("timeout", float(self.options.get("timeout", timeout)))
         if not self.timeout:
             raise ValueError("timeout must be more than 0")
@@ -221,7 +221,7 @@ class TcpDriver(BufferedDriver, ProxiedDriver, asyncio.Protocol):
             abort_now(old, self._socket)
             self._socket, self._receiving = link.socket, True
         if self.is_detached():
-            self._link.write(b"")
+            self._link.write(b"")  # Sends more of what it holds.
             self._full = self._link.get_write_buffer_size() > 0
 
     def unacknowledged(self) -> int:
