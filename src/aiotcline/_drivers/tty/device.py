@@ -43,8 +43,9 @@ class Device:
     def set_up(self, name: str, settings: Settings) -> Settings:
         """Return the settings in force. The lock comes first, so a port in use is not disturbed."""
         self._lock(settings.exclusive)
-        found = attributes.read(self.fd, settings)
-        settings = settings.taking_from(found)
+        if settings._as_found or settings._restore:
+            found = attributes.read(self.fd, settings)
+            settings = settings.taking_from(found)
         if settings._restore:
             before = ioctl.get_attributes(self.fd)
             hupcl = before.cflag & termios.HUPCL * (settings.hangup_on_close is False)
