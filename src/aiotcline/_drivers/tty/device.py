@@ -20,6 +20,7 @@ from ..._types.settings import Levels, Rs485, Settings
 from ..common import pyserial_private
 from . import attributes
 from .families import Family, Kind, identify
+from .marks import Marks
 
 _LINES = {f.name: getattr(termios, f"TIOCM_{f.name.upper()}") for f in fields(ModemLines)}
 
@@ -33,9 +34,7 @@ class Device:
         self.family = family
         self.has_modem_lines = self.family.name != "gadget"
         self.kernel_rs485 = False
-        self.unmarked = 0
-        """How many bytes of input were already queued when breaks began to be marked."""
-        self.breaks_before = 0
+        self.marks: Marks | None = None  # With `detect_break`.
         self._found: tuple[Settings, ioctl.Attributes] | None = None
         self._marking = self._enforced = False
         self._rs485_before = b""
@@ -58,9 +57,10 @@ class Device:
             elif settings.needing_lines:
                 raise
         self._marking = settings.detect_break
+        unmarked = 0
         if self._marking and not settings.flush_on_open:  # Only in raw mode is all input counted.
             attributes.apply(self.fd, replace(settings, detect_break=False), self.family)
-            self.unmarked = ioctl.get_int(self.fd, termios.FIONREAD)
+            unmarked = ioctl.get_int(self.fd, termios.FIONREAD)
         attributes.apply(self.fd, settings, self.family)
         names = attributes.ignored(self.fd, settings, self.family) if self.family.real_baud else []
         names = [name for name in names if name not in settings._as_found]
@@ -78,7 +78,7 @@ class Device:
                 ioctl.set_serial_flags(self.fd, flag, flag * settings.low_latency)
                 self.family = identify(self.fd)
         if self._marking:
-            self.breaks_before = self.count_breaks() or 0
+            self.marks = Marks(unmarked, self.count_breaks() or 0)
         if settings.flush_on_open:
             ioctl.call(termios.tcflush, self.fd, termios.TCIFLUSH)
         pyserial_private.store_settings(self.port, settings)
@@ -100,6 +100,11 @@ class Device:
         if names := [each for each in ignored if getattr(new, each) != getattr(old, each)]:
             attributes.apply(self.fd, old, self.family)
             raise refused(name, new, names)
+
+    def purge_input(self) -> None:
+        if self.marks:  # What it knew of the queue will no longer be true.
+            self.marks = Marks(0, self.count_breaks() or 0)
+        ioctl.call(termios.tcflush, self.fd, termios.TCIFLUSH)
 
     def get_modem_lines(self) -> ModemLines:
         bits = ioctl.get_int(self.fd, termios.TIOCMGET)

@@ -28,7 +28,6 @@ from ..common import pyserial_private
 from ..common.interface import Driver, Events, Sink
 from ..common.line_model import Profile
 from .device import Device
-from .marks import Marks
 
 T = TypeVar("T")
 
@@ -54,9 +53,6 @@ class TtyDriver(Driver):
         self._gate = Gate()
         self._pending = 0  # Calls on a worker that reads and writes must not overtake or wait for.
         self._rs485_mode = self.serial.rs485_mode
-        self._marks = (
-            Marks(device.unmarked, device.breaks_before) if settings.detect_break else None
-        )
         os.set_blocking(self._fd, False)
         self._plan()
         self.line.add(ioctl.output_queue(self._fd))  # The port's last user may have left bytes.
@@ -89,7 +85,7 @@ class TtyDriver(Driver):
             self.settings
         )
         self.peer_stopped &= self._obeys_xoff
-        self._decoding = self._obeys_xoff or self._marks is not None
+        self._decoding = self._obeys_xoff or self._device.marks is not None
         self.line.set_profile(self._profile())
         self.capabilities = self._capabilities()
 
@@ -99,12 +95,7 @@ class TtyDriver(Driver):
         pyserial_private.replace_steps(self.serial, configure=self._serial_configured)
 
     def purge_input(self) -> None:
-        def purge() -> None:
-            if self._marks:  # What it knew of the queue will no longer be true.
-                self._marks = Marks(0, self._device.count_breaks() or 0)
-            ioctl.call(termios.tcflush, self._fd, termios.TCIFLUSH)
-
-        self._act(purge)
+        self._act(self._device.purge_input)
 
     def _serial_configured(self) -> None:
         old, new = self.settings, pyserial_private.settings_of(self.serial, self.settings)
@@ -162,7 +153,7 @@ class TtyDriver(Driver):
             data = data.translate(None, XON + XOFF)
             if runs_here(self.loop):
                 self.events.writable()
-        if marks := self._marks:
+        if marks := self._device.marks:
             self._act(lambda: marks.feed(data, self._device.count_breaks()), self._pass_on)
         else:
             self._pass_on([data])
