@@ -46,7 +46,10 @@ _lanes: weakref.WeakValueDictionary[tuple[int, int, bool], Lane] = weakref.WeakV
 async def tcdrain(fd: int | _HasFileno) -> None:
     """Return when the terminal's driver has sent all that was written to it."""
     number = _descriptor(fd)
-    await _wait_for_queue(number)
+    # Wait on timers for as long as possible, since a thread in tcdrain cannot be called back.
+    backoff = Backoff(time.monotonic)
+    while queued := await _in_worker(number, _count_queue):
+        await asyncio.sleep(backoff.delay(queued, min(queued * 5e-5, 0.05)))
     while not await _in_worker(number, ioctl.try_drain, waits=True):
         pass  # A signal cut it short.
 
@@ -108,18 +111,11 @@ def _check(what: str, value: int, *choices: int) -> None:
         raise OSError(errno.EINVAL, f"{value} is not a valid {what}")
 
 
-async def _wait_for_queue(fd: int) -> None:
-    """Wait on timers for as long as possible, since a thread in tcdrain cannot be called back."""
-
-    def count(own: int) -> int:
-        with contextlib.suppress(OSError):  # It is not our controlling terminal.
-            if os.tcgetpgrp(own) not in (0, os.getpgrp()):
-                return 0  # Job control acts before any waiting, and only the real call applies it.
-        return ioctl.output_queue(own)
-
-    backoff = Backoff(time.monotonic)
-    while queued := await _in_worker(fd, count):
-        await asyncio.sleep(backoff.delay(queued, min(queued * 5e-5, 0.05)))
+def _count_queue(fd: int) -> int:
+    with contextlib.suppress(OSError):  # It is not our controlling terminal.
+        if os.tcgetpgrp(fd) not in (0, os.getpgrp()):
+            return 0  # Job control acts before any waiting, and only the real call applies it.
+    return ioctl.output_queue(fd)
 
 
 async def _in_worker(

@@ -18,8 +18,7 @@ UUCP_FOLDERS = ["/run/lock", "/var/lock", "/var/spool/lock", "/var/spool/uucp"]
 _looking = threading.Lock()  # One at a time, since a gateway may have few descriptors to spare.
 
 
-@contextlib.contextmanager
-def respected(path: str) -> Iterator[None]:
+def respected(path: str) -> contextlib.AbstractContextManager[None]:
     """Raise EBUSY if the port is locked, and let TIOCEXCL refuse an open in the block to root."""
     held = 0
     with _looking, contextlib.suppress(OSError):  # The open will say what is wrong.
@@ -27,8 +26,7 @@ def respected(path: str) -> Iterator[None]:
         held = _uucp_holder(path)[0] or (not abi.is_pty(path) and _flock_holder(path))
     if held:
         raise OSError(errno.EBUSY, os.strerror(errno.EBUSY), path)
-    with _without_admin():
-        yield
+    return _without_admin()
 
 
 def holder(path: str) -> str:
@@ -41,7 +39,7 @@ def holder(path: str) -> str:
     if pid <= 0:
         return "this program or another"
     name = "this program" if pid == os.getpid() else sysfs.read(f"/proc/{pid}/comm")
-    return f"{name or 'another program'} (process {pid})" + f", says {lock}" * bool(lock)
+    return f"{name or 'another program'} (process {pid})" + (f", says {lock}" if lock else "")
 
 
 def _flock_holder(path: str) -> int:
@@ -62,13 +60,9 @@ def _uucp_holder(path: str) -> tuple[int, str]:
     names.add(real.removeprefix("/dev/").replace("/", "_"))
     for lock in (f"{folder}/LCK..{name}" for folder in UUCP_FOLDERS for name in names):
         content = sysfs.read_bytes(lock)
-        text = re.match(rb"\s*(\d{1,9})(\s|$)", content)
-        pid = int(text[1]) if text else int.from_bytes(content, sys.byteorder) * (len(content) == 4)
-        if (
-            pid != os.getpid()
-            and _is_alive(pid)
-            and _age(pid) > time.time() - os.path.getmtime(lock) - 2
-        ):
+        binary = int.from_bytes(content, sys.byteorder) if len(content) == 4 else 0
+        pid = int(text[1]) if (text := re.match(rb"\s*(\d{1,9})(\s|$)", content)) else binary
+        if pid != os.getpid() and _is_alive(pid) and _started(pid) < os.path.getmtime(lock) + 2:
             return pid, lock
     return 0, ""
 
@@ -83,24 +77,23 @@ def _user(path: str) -> int:
     return found
 
 
-def _age(pid: int) -> float:
+def _started(pid: int) -> float:
     """A process that is younger than a lock file has only been given its writer's number."""
-    fields, up = (
-        sysfs.read(f"/proc/{pid}/stat").rpartition(")")[2].split(),
-        sysfs.read("/proc/uptime"),
-    )
-    return float(up.split()[0]) - int(fields[19]) / 100 if fields and up else math.inf
+    fields = sysfs.read(f"/proc/{pid}/stat").rpartition(")")[2].split()
+    up = sysfs.read("/proc/uptime").split()
+    return time.time() - float(up[0]) + int(fields[19]) / 100 if fields and up else -math.inf
 
 
 def _is_alive(pid: int) -> bool:
+    if pid <= 0:
+        return False
     if os.path.exists(command := f"/proc/{pid}/cmdline"):
         return bool(sysfs.read(command))  # A zombie or a kernel thread has none.
     try:
-        if pid > 0:
-            os.kill(pid, 0)
+        os.kill(pid, 0)
     except (OSError, OverflowError) as error:
         return isinstance(error, PermissionError)
-    return pid > 0
+    return True
 
 
 @contextlib.contextmanager
