@@ -55,11 +55,14 @@ def ioctl(fd: int, request: int, argument: bytes = b"") -> bytes:
 
 
 def get_struct(fd: int, request: int, layout: struct.Struct) -> tuple[Any, ...]:
+    """Read one of Linux's structures. Elsewhere its number could mean anything."""
+    if not abi.LINUX:
+        raise OSError(errno.ENOTTY, "only Linux has this ioctl")
     return layout.unpack(ioctl(fd, request, bytes(layout.size)))
 
 
 def get_int(fd: int, request: int) -> int:
-    return int(get_struct(fd, request, _INT)[0])
+    return int(_INT.unpack(ioctl(fd, request, bytes(_INT.size)))[0])
 
 
 def set_int(fd: int, request: int, value: int) -> None:
@@ -86,8 +89,6 @@ def set_attributes(fd: int, attributes: Attributes) -> None:
 
 
 def get_serial(fd: int) -> SerialInfo:
-    if not abi.LINUX:
-        raise OSError(errno.ENOTTY, "only Linux has TIOCGSERIAL")
     return SerialInfo(*get_struct(fd, abi.TIOCGSERIAL, abi.SERIAL_STRUCT))
 
 

@@ -179,7 +179,8 @@ class LineModel:
         if profile.timed or not (profile.blind and self.undrained()):
             return 0.0
         self._has_line &= self.wire_time() < 4 * whole  # No line could have taken so much.
-        return min(max(self.wire_time(), self._latest - self.now()), whole) * self._has_line
+        left = max(self.wire_time(), self._latest - self.now())
+        return min(left, whole) if self._has_line else 0.0
 
     # Whether it is moving.
 
@@ -194,7 +195,8 @@ class LineModel:
             self._departed, self._moved = departed, now
         # No count shows a FIFO emptying, or a part of a transfer.
         transfer = min(self.queued(), _USB_TRANSFER) if profile.blind or profile.timed else 0
-        unseen = max(1, min(self._run, profile.fifo + transfer) if profile.fifo else 0) * self._cts
+        hidden = min(self._run, profile.fifo + transfer) if profile.fifo else 0
+        unseen = max(1, hidden) if self._cts else 0
         return max(0.0, now - self._moved - unseen * profile.char_time)
 
     # How much more it may have.

@@ -33,8 +33,8 @@ def _control_bits(settings: Settings) -> dict[str, tuple[int, int]]:
     return {
         "bytesize": (termios.CSIZE, _SIZES[settings.bytesize]),
         "parity": (_PARITIES["M"], _PARITIES[settings.parity]),
-        "stopbits": (termios.CSTOPB, termios.CSTOPB * (settings.stopbits > 1)),
-        "rtscts": (termios.CRTSCTS, termios.CRTSCTS * bool(settings.rtscts)),
+        "stopbits": (termios.CSTOPB, termios.CSTOPB if settings.stopbits > 1 else 0),
+        "rtscts": (termios.CRTSCTS, termios.CRTSCTS if settings.rtscts else 0),
     }
 
 
@@ -45,11 +45,12 @@ def apply(fd: int, settings: Settings, family: Family) -> None:
     for mask, bits in _control_bits(settings).values():
         cflag = cflag & ~mask | bits
     if settings.hangup_on_close is not None:
-        cflag = cflag & ~termios.HUPCL | termios.HUPCL * settings.hangup_on_close
-    # Where we obey XOFF ourselves, IXON would keep it from us.
-    iflag = termios.IXOFF | termios.IXON * family.obeys_xoff(settings) if settings.xonxoff else 0
+        cflag = cflag | termios.HUPCL if settings.hangup_on_close else cflag & ~termios.HUPCL
+    iflag = 0
+    if settings.xonxoff:  # Where we obey XOFF ourselves, IXON would keep it from us.
+        iflag |= termios.IXOFF | (termios.IXON if family.obeys_xoff(settings) else 0)
     if settings.detect_break:  # Without INPCK a USB driver's flagged 0xFF is not doubled.
-        iflag |= termios.PARMRK | termios.INPCK * (family.kind is Kind.BRIDGE)
+        iflag |= termios.PARMRK | (termios.INPCK if family.kind is Kind.BRIDGE else 0)
     chars[termios.VMIN], chars[termios.VTIME] = 1, 0
     chars[termios.VSTART], chars[termios.VSTOP] = b"\x11", b"\x13"
     with contextlib.suppress(OSError):
@@ -97,6 +98,14 @@ def read(fd: int, settings: Settings) -> Settings:
     )
 
 
+def restore(fd: int, found: Settings, family: Family, before: ioctl.Attributes) -> None:
+    """Put back what was found, in two steps, since the second cannot set a custom rate."""
+    if found.hangup_on_close is False:
+        before = before._replace(cflag=before.cflag & ~termios.HUPCL)
+    apply(fd, found, family)
+    ioctl.set_attributes(fd, before)
+
+
 def stop_marking(fd: int) -> None:
     """Clear PARMRK, which would outlive us and double each 0xFF for the next reader."""
     old = ioctl.get_attributes(fd)
@@ -114,15 +123,16 @@ def ignored(fd: int, settings: Settings, family: Family) -> list[str]:
     # With no line, rate and framing mean nothing, and programs pass them out of habit.
     if names and (family.kind is Kind.NO_LINE or _ignores_all(fd, settings, family)):
         names.clear()
-    return list(dict.fromkeys(names + ["rtscts"] * (settings.rtscts and not family.rtscts)))
+    if settings.rtscts and not family.rtscts:
+        names.append("rtscts")
+    return list(dict.fromkeys(names))
 
 
 def _rate(fd: int) -> int:
     """Return the rate that the driver reports. Only on Linux is a constant not the rate itself."""
     speed = ioctl.get_attributes(fd).ospeed
     with contextlib.suppress(OSError):
-        if abi.LINUX:
-            return int(ioctl.get_struct(fd, abi.TCGETS2, abi.TERMIOS2)[-1])
+        return int(ioctl.get_struct(fd, abi.TCGETS2, abi.TERMIOS2)[-1])
     return _RATES.get(speed, speed) if abi.LINUX else speed
 
 

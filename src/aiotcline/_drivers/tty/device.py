@@ -7,7 +7,9 @@ import math
 import os
 import sys
 import termios
+from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 
 from serial import Serial, SerialBase
 
@@ -26,8 +28,6 @@ _LINES = {f.name: getattr(termios, f"TIOCM_{f.name.upper()}") for f in fields(Mo
 
 
 class Device:
-    """An open terminal."""
-
     def __init__(self, port: SerialBase, family: Family) -> None:
         self.port = port
         self.fd = port.fileno()
@@ -35,9 +35,8 @@ class Device:
         self.has_modem_lines = self.family.name != "gadget"
         self.kernel_rs485 = False
         self.marks: Marks | None = None  # With `detect_break`.
-        self._found: tuple[Settings, ioctl.Attributes] | None = None
-        self._marking = self._enforced = False
-        self._rs485_before = b""
+        self._enforced = False
+        self._undo: list[Callable[[], object]] = []  # What would otherwise outlast the close.
 
     def set_up(self, name: str, settings: Settings) -> Settings:
         """Return the settings in force. The lock comes first, so a port in use is not disturbed."""
@@ -45,10 +44,9 @@ class Device:
         if settings._as_found or settings._restore:
             found = attributes.read(self.fd, settings)
             settings = settings.taking_from(found)
-        if settings._restore:
-            before = ioctl.get_attributes(self.fd)
-            hupcl = before.cflag & termios.HUPCL * (settings.hangup_on_close is False)
-            self._found = found, before._replace(cflag=before.cflag & ~hupcl)
+            if settings._restore:
+                before = ioctl.get_attributes(self.fd)
+                self._undo.append(partial(attributes.restore, self.fd, found, self.family, before))
         try:  # Early, because opening raised both lines and a board may be counting.
             self.set_modem_lines(settings.initial_lines)
         except OSError as error:
@@ -56,11 +54,12 @@ class Device:
                 self.has_modem_lines = False
             elif settings.needing_lines:
                 raise
-        self._marking = settings.detect_break
         unmarked = 0
-        if self._marking and not settings.flush_on_open:  # Only in raw mode is all input counted.
-            attributes.apply(self.fd, replace(settings, detect_break=False), self.family)
-            unmarked = ioctl.get_int(self.fd, termios.FIONREAD)
+        if settings.detect_break:
+            self._undo.insert(0, partial(attributes.stop_marking, self.fd))  # Before any restore.
+            if not settings.flush_on_open:  # Only in raw mode is all input counted.
+                attributes.apply(self.fd, replace(settings, detect_break=False), self.family)
+                unmarked = ioctl.get_int(self.fd, termios.FIONREAD)
         attributes.apply(self.fd, settings, self.family)
         names = attributes.ignored(self.fd, settings, self.family) if self.family.real_baud else []
         names = [name for name in names if name not in settings._as_found]
@@ -75,9 +74,9 @@ class Device:
         with contextlib.suppress(OSError):  # A hint, which most drivers have no use for.
             if settings.low_latency is not None:
                 flag = abi.ASYNC_LOW_LATENCY
-                ioctl.set_serial_flags(self.fd, flag, flag * settings.low_latency)
+                ioctl.set_serial_flags(self.fd, flag, flag if settings.low_latency else 0)
                 self.family = identify(self.fd)
-        if self._marking:
+        if settings.detect_break:
             self.marks = Marks(unmarked, self.count_breaks() or 0)
         if settings.flush_on_open:
             ioctl.call(termios.tcflush, self.fd, termios.TCIFLUSH)
@@ -124,11 +123,10 @@ class Device:
 
     def get_status(self) -> LineStatus:
         waiting = ioctl.get_int(self.fd, termios.FIONREAD)
-        if abi.LINUX:
-            with contextlib.suppress(OSError):
-                counts = ioctl.get_struct(self.fd, abi.TIOCGICOUNT, abi.ERROR_COUNTS)
-                framing, overruns, parity, breaks, dropped = counts
-                return LineStatus(0, 0, waiting, 0, breaks, framing, parity, overruns + dropped)
+        with contextlib.suppress(OSError):
+            counts = ioctl.get_struct(self.fd, abi.TIOCGICOUNT, abi.ERROR_COUNTS)
+            framing, overruns, parity, breaks, dropped = counts
+            return LineStatus(0, 0, waiting, 0, breaks, framing, parity, overruns + dropped)
         return LineStatus(input_queue=waiting)
 
     def count_breaks(self) -> int | None:
@@ -145,20 +143,20 @@ class Device:
 
     def _set_rs485(self, mode: Rs485, echo: bool) -> bool:
         """Leave RTS to the kernel if it will do exactly what was asked."""
-        # It counts whole milliseconds, and must not be left to round down.
-        delays = [math.ceil(delay * 1000) for delay in (mode.delay_before_tx, mode.delay_before_rx)]
-        flags = abi.RS485_ENABLED | abi.RS485_RX_DURING_TX * (mode.loopback or echo)
-        flags |= abi.RS485_RTS_ON_SEND * mode.rts_level_for_tx
-        flags |= abi.RS485_RTS_AFTER_SEND * mode.rts_level_for_rx
-        checked = flags | abi.RS485_RTS_ON_SEND | abi.RS485_RTS_AFTER_SEND
         if not abi.LINUX:
             return False
+        # It counts whole milliseconds, and must not be left to round down.
+        delays = [math.ceil(delay * 1000) for delay in (mode.delay_before_tx, mode.delay_before_rx)]
+        flags = abi.RS485_ENABLED | (abi.RS485_RX_DURING_TX if mode.loopback or echo else 0)
+        flags |= abi.RS485_RTS_ON_SEND if mode.rts_level_for_tx else 0
+        flags |= abi.RS485_RTS_AFTER_SEND if mode.rts_level_for_rx else 0
+        checked = flags | abi.RS485_RTS_ON_SEND | abi.RS485_RTS_AFTER_SEND
         try:
             before = ioctl.ioctl(self.fd, abi.TIOCGRS485, bytes(abi.SERIAL_RS485.size))
             kept = abi.SERIAL_RS485.unpack(before)[0] & abi.RS485_TERMINATE_BUS
             wanted = abi.SERIAL_RS485.pack(flags | kept, *delays)
             applied = ioctl.ioctl(self.fd, abi.TIOCSRS485, wanted)
-            self._rs485_before = before
+            self._undo.append(partial(ioctl.ioctl, self.fd, abi.TIOCSRS485, before))
             got_flags, *got_delays = abi.SERIAL_RS485.unpack(applied)
             if got_flags & checked == flags and got_delays == delays:
                 return True
@@ -171,21 +169,11 @@ class Device:
     def set_break(self, on: bool) -> None:
         ioctl.set_break(self.fd, on)
 
-    def close(self, restart_output: bool) -> None:
+    def close(self) -> None:
         """Release the lock, which a forked child would keep alive, and then the descriptor."""
-        with contextlib.suppress(OSError):
-            if restart_output:  # The stop would outlive us if anyone else has the port open.
-                ioctl.call(termios.tcflow, self.fd, termios.TCOON)
-        with contextlib.suppress(OSError):
-            if self._marking:
-                attributes.stop_marking(self.fd)
-        with contextlib.suppress(OSError):
-            if self._found:  # In two steps, since the second cannot set a custom rate.
-                attributes.apply(self.fd, self._found[0], self.family)
-                ioctl.set_attributes(self.fd, self._found[1])
-        with contextlib.suppress(OSError):
-            if self._rs485_before:
-                ioctl.ioctl(self.fd, abi.TIOCSRS485, self._rs485_before)
+        for step in self._undo:
+            with contextlib.suppress(OSError):
+                step()
         with contextlib.suppress(OSError):
             self._lock(False)
         pyserial_private.close(self.port)
@@ -208,13 +196,14 @@ def open_device(name: str, port: Serial, settings: Settings) -> tuple[Device, Se
     """Open and set up a terminal, or leave it closed. This blocks."""
     fd = os.open(str(port.portstr), os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
     pyserial_private.open_bare(port, fd)
-    device = None
+    close = port.close
     try:
         ioctl.check_terminal(fd, name)
         device = device_of(port)
+        close = device.close  # It also undoes whatever part of the set-up was done.
         return device, device.set_up(name, settings)
     except BaseException:
-        device.close(restart_output=False) if device else pyserial_private.close(port)
+        close()
         raise
 
 

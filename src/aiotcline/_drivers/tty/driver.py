@@ -13,15 +13,12 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
-from ..._system.timers import Loop
-from ..._system.workers import call_on_loop
-
 assert sys.platform != "win32"
 
 from ..._system import abi, ioctl
 from ..._system.gate import Gate
-from ..._system.timers import sleep
-from ..._system.workers import Lane, after, finish, post, runs_here, timed_break
+from ..._system.timers import Loop, sleep
+from ..._system.workers import Lane, after, call_on_loop, finish, post, runs_here, timed_break
 from ..._types.line import XOFF, XON, Capabilities, Chunk, LineStatus, ModemLines, Support
 from ..._types.settings import Levels, Settings
 from ..common import pyserial_private
@@ -81,9 +78,8 @@ class TtyDriver(Driver):
         )
 
     def _plan(self) -> None:
-        self._obeys_xoff = bool(self.settings.xonxoff) and not self._family.obeys_xoff(
-            self.settings
-        )
+        xonxoff = bool(self.settings.xonxoff)  # pyserial lets it be anything, such as None.
+        self._obeys_xoff = xonxoff and not self._family.obeys_xoff(self.settings)
         self.peer_stopped &= self._obeys_xoff
         self._decoding = self._obeys_xoff or self._device.marks is not None
         self.line.set_profile(self._profile())
@@ -174,7 +170,10 @@ class TtyDriver(Driver):
     async def discard_input(self) -> None:
         await self.settled()
         # Reading it off, unlike TCIFLUSH, cannot cut a marker or an echo in two.
-        if all(not (self._released or self._pending) and self._read_ready() for _ in range(64)):
+        for _ in range(64):
+            if self._released or self._pending or not self._read_ready():
+                break
+        else:  # It comes as fast as we read it.
             self.purge_input()
         await self.settled()
 
@@ -217,6 +216,7 @@ class TtyDriver(Driver):
 
     def _act(self, call: Callable[[], T], then: Callable[[T], object] = id) -> T | None:
         """Make a quick ioctl now or, if it might wait, on a worker before any more I/O."""
+        # The list tells a call that returned None from one that was not made.
         results = self._look(lambda: [call()]) if runs_here(self.loop) else [self._gate.call(call)]
         if not results:
             self._defer(call, then)
@@ -243,7 +243,10 @@ class TtyDriver(Driver):
         self._pending += 1 if on else -1
         self._update_reader()
         self.changed.wake()
-        self.set_writing(False) if on else self.events.writable()
+        if on:
+            self.set_writing(False)
+        else:
+            self.events.writable()
 
     def check_queue(self) -> None:
         self._look(self._count_queue)
@@ -344,7 +347,10 @@ class TtyDriver(Driver):
                 with contextlib.suppress(OSError):
                     if ioctl.output_queue(self._fd):
                         ioctl.call(termios.tcflush, self._fd, termios.TCOFLUSH)
-            self._device.close(self._held)
+            if self._held:  # The stop would outlive us if anyone else has the port open.
+                with contextlib.suppress(OSError):
+                    ioctl.call(termios.tcflow, self._fd, termios.TCOON)
+            self._device.close()
 
         if self._wire.busy:
             after([self._control], self._gate.clear)

@@ -67,9 +67,7 @@ _KERNEL = tuple(int(part) for part in re.findall(r"\d+", os.uname().release)[:2]
 
 _PTY = Family("pty", Kind.PTY, tcdrain=False, fifo=0, xonxoff=True, batch=0)
 _UART = Family("uart", Kind.UART, xonxoff=True)
-_UNKNOWN = Family(
-    "unknown", Kind.UNKNOWN, xonxoff=not abi.LINUX, latency=0.016
-)  # BSD obeys XOFF itself.
+_UNKNOWN = Family("unknown", Kind.UNKNOWN, xonxoff=not abi.LINUX, latency=0.016)  # BSD obeys XOFF.
 _BRIDGE = Family("", tcflush=False)
 _MODEM = Family(
     "", Kind.NO_LINE, tcdrain=False, tcflush=False, fifo=0, rtscts=False, batch=0, latency=0.004
@@ -107,9 +105,10 @@ def identify(fd: int, read: Reader = sysfs.read) -> Family:
     number = os.fstat(fd).st_rdev
     node = Path(f"/sys/dev/char/{os.major(number)}:{os.minor(number)}")
     default = _MAJORS.get(os.major(number), "unknown")
-    if os.major(number) == _USB_SERIAL and not os.path.exists(node):  # Root has another list.
+    if os.major(number) == _USB_SERIAL and not os.path.exists(node):  # Root can ask /proc.
         listing = read("/proc/tty/driver/usbserial")
-        default = [*re.findall(rf"(?m)^{os.minor(number)}: module:(\S+)", listing), default][0]
+        if found := re.search(rf"(?m)^{os.minor(number)}: module:(\S+)", listing):
+            default = found[1]
     family = by_sysfs(node, default, read)
     if family.kind is not Kind.UART:
         return family
@@ -117,7 +116,7 @@ def identify(fd: int, read: Reader = sysfs.read) -> Family:
         info = ioctl.get_serial(fd)
         drivers = {sysfs.link_name(each / "driver") for each in sysfs.lineage(node)}
         plain = info.baud_base == 115200 or bool(drivers & _PLAIN_8250)
-        clock = info.baud_base * (plain and info.type <= abi.PORT_16550A)
+        clock = info.baud_base if plain and info.type <= abi.PORT_16550A else 0
         # The last bytes wait in the FIFO, below its trigger level, for 4 characters.
         batch = int(read(node / "rx_trig_bytes") or info.fifo) + 3
         return replace(family, fifo=info.fifo, batch=batch, true_rate=partial(divided_rate, clock))

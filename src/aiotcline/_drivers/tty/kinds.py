@@ -1,6 +1,5 @@
 """A small driver for each kind of terminal, over the shared reading and writing."""
 
-import asyncio
 import functools
 import math
 import os
@@ -24,13 +23,15 @@ from .driver import TtyDriver
 from .families import Kind
 
 _CTS_PERIOD = 0.01  # After a few seconds of stall it grows, to 60 ms.
+_WATCH = 0.02  # A worker watches at most this much of the end of a UART's output.
+_UART_ROOM = 4095
+_PTY_ROOM = 4095  # A pty that has been given less than this cannot be full.
 
 
 class BridgeDriver(TtyDriver):
     """Paces output by the baud rate, and under `rtscts` follows CTS while bytes may be unsent."""
 
     _backoff: Backoff | None = None  # Set while CTS is being followed.
-    _timer: asyncio.TimerHandle | None = None
 
     def _profile(self) -> Profile:
         settings, family, paced = self.settings, self._family, self.settings.pace is not False
@@ -69,7 +70,7 @@ class BridgeDriver(TtyDriver):
                 self._backoff.reset()
                 self.events.writable()
             period = max(_CTS_PERIOD, self._backoff.delay(0) / 16)
-            self._timer = self.loop.call_later(period, self._ask_for_cts)
+            self.loop.call_later(period, self._ask_for_cts)
 
     def work_without_loop(self) -> None:
         super().work_without_loop()
@@ -79,18 +80,9 @@ class BridgeDriver(TtyDriver):
     async def drain(self) -> None:
         await super().drain()
         # Only FTDI's status is known to cover the byte in the shift register.
-        if self.line.profile.timed and self._family.tcdrain and self._family.name != "ftdi_sio":
-            await sleep(1.02 * self.settings.char_time if self.line.undrained() else 0)
-
-    def close(self, discard: bool) -> Future[None]:
-        if self._timer:
-            self._timer.cancel()
-        return super().close(discard)
-
-
-_WATCH = 0.02  # A worker watches at most this much of the end of a UART's output.
-_UART_ROOM = 4095
-_PTY_ROOM = 4095  # A pty that has been given less than this cannot be full.
+        unsure = self._family.tcdrain and self._family.name != "ftdi_sio"
+        if unsure and self.line.profile.timed and self.line.undrained():
+            await sleep(1.02 * self.settings.char_time)
 
 
 class UartDriver(TtyDriver):
@@ -104,7 +96,8 @@ class UartDriver(TtyDriver):
         if not (self._busy_waits and self.loop.is_running()):
             return super().write(data)
         room = self._look(lambda: _UART_ROOM - self._output_queue()) or 0
-        if taken := bytes(data[: max(0, room) * runs_here(self.loop)]):  # It is sure to fit.
+        taken = bytes(data[:room]) if room > 0 and runs_here(self.loop) else b""
+        if taken:  # It is sure to fit.
             self.line.add(len(taken))
             self._defer(lambda: os.write(self._fd, taken))
         return len(taken)
@@ -122,10 +115,10 @@ class UartDriver(TtyDriver):
         return Profile(settings.char_time, real_baud=True, paced=paced, fifo=fifo, can_stall=stalls)
 
     def _capabilities(self) -> Capabilities:
-        true = Support.DRIVER
-        hold = true if self._can_hold() else Support.EMULATED
+        real = Support.DRIVER
+        hold = real if self._can_hold() else Support.EMULATED
         shared = super()._capabilities()
-        return replace(shared, flush_output=true, suspend_input=true, suspend_output=hold)
+        return replace(shared, flush_output=real, suspend_input=real, suspend_output=hold)
 
     def _transmitter_empty(self) -> bool:
         # This says "empty" while output is stopped with bytes queued, so ask for the queue first.
@@ -210,7 +203,7 @@ class PtyDriver(TtyDriver):
     """A pty has no line, and no queue but the other side's input."""
 
     modem_poll = None
-    _at_flush = _when_full = 0
+    _at_flush = _when_full = 0  # What `line.written` was at the last flush, and when last full.
 
     def _profile(self) -> Profile:
         return Profile.by_clock(self.settings.char_time, bool(self.settings.pace))
@@ -238,7 +231,7 @@ class PtyDriver(TtyDriver):
             # tcflow gets past the peer's XOFF but not past a full pty, and nothing tells the two
             # apart. Where it may be full the byte is also written later: twice does no harm.
             self._tcflow(termios.TCIOFF if char == XOFF else termios.TCION)
-            return not _PTY_ROOM <= self.line.written == self._when_full
+            return self.line.written < _PTY_ROOM or self.line.written != self._when_full
 
     def discard_output(self) -> int:
         # TCOFLUSH reaches into the other side's input, where drained bytes may still be.
