@@ -16,8 +16,9 @@ from ._port import Port
 from ._system.timers import Loop, wait_shielded
 from ._system.workers import completion
 from ._transport import SerialTransport
-from ._types.errors import logger, port_name
+from ._types.errors import logger
 from ._types.keywords import PortSettings
+from ._types.names import port_name
 from ._types.settings import IGNORED, Settings, is_nothing, read_limit
 
 P = TypeVar("P", bound=asyncio.BaseProtocol)

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import aiotcline
 
-from .._types.errors import PortName
+from .._types.names import PortName
 from .._types.settings import seconds
 from . import commands
 from .console import EOLS, printable

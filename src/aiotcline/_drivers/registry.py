@@ -1,14 +1,10 @@
-"""Opens a path or URL with the right driver, or says why not. Also adopts an open `Serial`."""
+"""Opens a path or URL, or takes over an open `serial.Serial`, with the right driver."""
 
 import asyncio
 import contextlib
-import errno
-import os
-import stat
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import serial
@@ -18,17 +14,15 @@ from .._system.timers import Loop, wait_shielded
 from .._system.workers import Lane, completion
 from .._types.errors import (
     LineError,
-    PortBusyError,
     PortClosedError,
-    PortName,
-    describe,
     line_error,
-    open_error,
 )
+from .._types.names import PortName
 from .._types.settings import Settings
 from .common import pyserial_private
 from .common.interface import Driver
 from .common.serial_proxy import SerialProxy
+from .open_errors import explain, unwrap
 from .remote.esphome import EsphomeDriver
 from .remote.rfc2217 import Rfc2217Driver
 from .remote.tcp import TcpDriver
@@ -139,53 +133,3 @@ async def _open_with_pyserial(loop: Loop, name: str, settings: Settings) -> Driv
         if not job.cancel() and not (job.done() and job.exception()):
             await wait_shielded(completion(lane.submit(lambda: job.result()[0].close())), _CLEAN_UP)
         raise
-
-
-# pyserial gives these no errno. Windows denies access to a port that is in use.
-_QUOTED = {"FileNotFoundError(": errno.ENOENT, "PermissionError(": errno.EBUSY}
-
-
-def unwrap(error: OSError) -> OSError:
-    """Find the system's error. pyserial chains it on POSIX, and only quotes it on Windows."""
-    if isinstance(cause := error.__context__, OSError):
-        return cause
-    if cause and cause.args[:1] in ((errno.ENOTTY,), (errno.EIO,)):  # A termios.error.
-        return OSError(*cause.args)
-    code = next((code for words, code in _QUOTED.items() if words in str(error)), None)
-    return OSError(code, str(error)) if code else error
-
-
-def explain(name: str, error: OSError) -> LineError:
-    """Word an error. One that names a file is looked into, so explain that on a worker."""
-    reason, path = f"cannot open: {describe(error)}", error.filename
-    if error.errno in (errno.EBUSY, errno.EAGAIN):  # flock() gives EAGAIN.
-        reason = f"the port is in use, by {locks.holder(path or name)}"
-        return line_error(PortBusyError, name, reason, error)
-    if error.errno == errno.ENOENT:
-        pluggable = not path or str(path).startswith("/dev/") or os.path.islink(path)
-        reason = "no such port; is the device plugged in?" if pluggable else "no such port"
-    elif error.errno in (errno.EACCES, errno.EPERM):
-        reason = f"permission denied{_who_may_open(path) if path else ''}"
-    elif error.errno in (errno.ENOTTY, errno.EISDIR):
-        reason = "not a terminal, so not a serial port"
-    elif error.strerror == os.strerror(errno.EIO):  # Linux lists UARTs that it did not find.
-        reason += "; there may be no hardware behind this port"
-    return open_error(name, reason, error)
-
-
-def _who_may_open(path: str) -> str:
-    if sys.platform == "win32":
-        return ""
-    try:
-        found = os.stat(path)
-    except OSError:
-        return ""
-    group = str(found.st_gid)
-    with contextlib.suppress(KeyError, OSError, NotImplementedError):
-        group = Path(path).group()
-    facts = f"; it has mode {stat.S_IMODE(found.st_mode):04o} and the group {group!r}"
-    for_group = stat.S_ISCHR(found.st_mode) and found.st_mode & 0o060 == 0o060
-    # The group's bits do not apply to the owner, and nobody should join root's group for a port.
-    outsider = found.st_gid not in (0, os.getegid(), *os.getgroups())
-    helps = for_group and outsider and os.geteuid() not in (0, found.st_uid)
-    return f"{facts}: add your user to it, and log in again" if helps else facts

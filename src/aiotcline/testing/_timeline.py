@@ -6,7 +6,8 @@ import os
 from collections.abc import Iterator
 from typing import Literal, TextIO
 
-from .._drivers.virtual.cable import Event, parity_bit
+from .._drivers.virtual.cable import Event
+from .._drivers.virtual.decoder import parity_bit
 
 _SHOWN = 32  # Bytes of each event.
 _IDLE = 0.001  # A decoder must see the line idle before the first edge and after the last.

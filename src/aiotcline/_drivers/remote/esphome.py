@@ -14,8 +14,8 @@ from ..._system.asyncio_private import abandon, abort_transport_of
 from ..._system.timers import sleep
 from ..._system.workers import finished
 from ..._types import errors
-from ..._types.errors import PortName
 from ..._types.line import Chunk, Support
+from ..._types.names import PortName
 from ..._types.settings import Levels, Settings
 from ..common.buffered import BufferedDriver
 from ..common.interface import IN_SOFTWARE
