@@ -42,6 +42,7 @@ def all_of(error):
         ("esphome://{host}/?key=x{key}", ValueError),
         ("esphome://{host}/?kye={key}", ValueError),
         ("esphome://{host}/?key={key}&timeout=soon", ValueError),
+        ("esphome://{host}/?timeout=5;key={key}", ValueError),
         ("esphome://{host}/?key={key}&mode=other", ValueError),
         ("esphome://{host}/?key={key}\0", ValueError),
         ("esphome://{host}&key={key}", ValueError),
