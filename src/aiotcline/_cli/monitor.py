@@ -1,3 +1,5 @@
+"""`aiotcline monitor`: what arrives on a port, with its times."""
+
 import asyncio
 import contextlib
 import datetime

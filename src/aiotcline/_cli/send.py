@@ -1,3 +1,5 @@
+"""`aiotcline send`: data out, and the reply."""
+
 import asyncio
 import codecs
 import contextlib

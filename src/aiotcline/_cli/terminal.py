@@ -1,3 +1,5 @@
+"""`aiotcline terminal`: an interactive session with a device."""
+
 import asyncio
 import contextlib
 import datetime

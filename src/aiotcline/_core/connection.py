@@ -32,10 +32,8 @@ _REFUSALS = (errno.ENOTTY, errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.
 
 def closing_of(name: str) -> list[Future[None]]:
     """Return the releases to wait for, if this process is still closing a port of that name."""
-    ports = (port for port in keeper.all() if isinstance(port, Connection))
-    return [
-        each.closer.released for each in ports if each.driver.name == name and each.is_closing()
-    ]
+    ports = [port for port in keeper.all() if isinstance(port, Connection) and port.is_closing()]
+    return [port.closer.released for port in ports if port.driver.name == name]
 
 
 class Connection:

@@ -36,9 +36,13 @@ class Turn:
 
     def settle(self, error: BaseException | None) -> bool:
         """End the caller's wait. Return False if it has already ended."""
-        if waiting := not self.done.done():
-            self.done.set_exception(error) if error else self.done.set_result(None)
-        return waiting
+        if self.done.done():
+            return False
+        if error:
+            self.done.set_exception(error)
+        else:
+            self.done.set_result(None)
+        return True
 
 
 class Owner(Protocol):

@@ -1,1 +1,1 @@
-"""The drivers, one for each kind of port. `select` picks among them."""
+"""The drivers, one for each kind of port. `registry` picks among them."""

@@ -111,7 +111,10 @@ class Driver(abc.ABC):
         self.events, self.connected = events, True
 
         def reset_input() -> None:
-            call_on_loop(self.loop, self.purge_input) if self.needs_loop else self.purge_input()
+            if self.needs_loop:
+                call_on_loop(self.loop, self.purge_input)
+            else:
+                self.purge_input()
             call_on_loop(self.loop, events.input_was_reset)
 
         def flush() -> None:

@@ -1,1 +1,1 @@
-"""Ports on other machines: `socket://` and `rfc2217://`."""
+"""Ports on other machines: `socket://`, `rfc2217://` and `esphome://`."""

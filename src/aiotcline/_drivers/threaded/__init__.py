@@ -1,1 +1,1 @@
-"""Any other port of pyserial's, through its blocking calls."""
+"""Ports that the loop cannot watch: Windows's, and any other of pyserial's."""
