@@ -315,13 +315,15 @@ def stop(): loop.run_until_complete(last_words())
         assert far.read(9) == b"MOTOR OFF"
 
 
-async def test_a_close_sees_the_progress_of_a_pty_that_is_read_in_small_pieces(pty):
+@pytest.mark.parametrize("url", ["{}", "alt://{}?class=PosixPollSerial"])
+async def test_a_close_sees_the_progress_of_a_pty_that_is_read_in_small_pieces(pty, url):
     async def sip():
         while True:
             await asyncio.sleep(0.02)
             with contextlib.suppress(BlockingIOError):
                 pty.received += os.read(pty.master, 200)
 
+    pty.url = url.format(pty.url)
     port, data = await pty.open(close_timeout=1.0), pattern(24_000)
     pty.stall()
     sipping = await begin(sip())

@@ -253,6 +253,9 @@ class ThreadedDriver(BufferedDriver):
 
     def check_queue(self) -> None:
         self.check()
+        if self._fd is not None and self._pty and self._in_flight and not self._closed.is_set():
+            with contextlib.suppress(OSError):  # A pty has room long before it wakes its writer,
+                os.write(self._fd, b"")  # and any write wakes it.
         self.line.observe(self._in_flight)
 
     async def drain(self) -> None:
