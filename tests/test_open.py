@@ -132,6 +132,16 @@ async def test_rs485_from_a_mapping():
     assert data.time - sending.time >= 0.019
 
 
+@pytest.mark.parametrize("blank", [None, "", "null"])
+async def test_a_blank_rs485_field_keeps_its_default(blank):
+    mode = dict.fromkeys(["rts_level_for_tx", "rts_level_for_rx", "delay_before_tx"], blank)
+    async with VirtualLine() as line, aiotcline.open_port(line.url_a, rs485=mode) as port:
+        await port.write(b"x")
+        await port.drain()
+        last = [each for each in line.events if each.kind in ("rts", "data")][-3:]
+    assert [each.level for each in last] == [True, None, False]
+
+
 def test_open_port_says_once_that_it_ignores_a_timeout():
     script = """if True:
         import asyncio, sys, aiotcline

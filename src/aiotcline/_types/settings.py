@@ -100,14 +100,16 @@ def _executor(value: object) -> Executor:
 
 
 def _rs485(value: object) -> Rs485 | None:
+    names = [field.name for field in dataclasses.fields(Rs485)]
     if isinstance(value := _plain(value), RS485Settings):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(Rs485)}
+        value = {name: getattr(value, name) or 0 for name in names}
     if not isinstance(value, Mapping):
         return Rs485() if _flag(value) else None
     parsed: dict[str, Any] = {}
     for name, each in value.items():
-        parse = _SECONDS[0] if _word(name).startswith("delay") else _flag
-        parsed[_word(name)] = parse(0 if is_nothing(each) else each or 0)
+        default = getattr(Rs485(), _word(name), None)
+        parse = _flag if isinstance(default, bool) else _SECONDS[0]
+        parsed[_word(name)] = default if is_nothing(each) else parse(each or 0)
     return Rs485(**parsed)
 
 
@@ -117,6 +119,7 @@ def _setting(default: T, parse: Callable[[Any], object], expected: str) -> T:
 
 _SWITCH, _CHOICE = (_flag, "true or false"), (_flag, "true or false (on or off), or None")
 _SECONDS = (lambda value: typed_seconds("a time", value)), "finite seconds, not negative"
+_RS485 = "true, false, RS485Settings, or a dict of its fields, with no negative delay"
 _Exclusive = bool | Literal["enforced"] | None
 
 
@@ -141,7 +144,7 @@ class Settings:
     low_latency: bool | None = _setting(None, *_CHOICE)
     detect_break: bool = _setting(False, *_SWITCH)
     pace: bool | None = _setting(None, *_CHOICE)
-    rs485: Rs485 | None = _setting(None, _rs485, "true, false, or RS485Settings or their dict")
+    rs485: Rs485 | None = _setting(None, _rs485, _RS485)
     echo: bool = _setting(False, *_SWITCH)
     coalesce: float = _setting(0.0, *_SECONDS)
     # For the command, which must leave alone what it was not asked to change:
