@@ -109,6 +109,9 @@ async def test_bad_urls_and_a_server_that_refuses(scheme):
     for rest in ("", "127.0.0.1", "127.0.0.1:99999", "127.0.0.1:1?x", "127.0.0.1:1?timeout=0"):
         with pytest.raises(ValueError, match=f"{scheme}://"):
             await aiotcline.open_port(f"{scheme}://{rest}")
+    for timeout in ("x", "-1", "inf"):
+        with pytest.raises(ValueError, match="timeout must be finite seconds"):
+            await aiotcline.open_port(f"{scheme}://127.0.0.1:1?timeout={timeout}")
     with socket.socket() as bound:
         bound.bind(("127.0.0.1", 0))
         error = await failure(aiotcline.open_port(f"{scheme}://127.0.0.1:{bound.getsockname()[1]}"))

@@ -44,9 +44,12 @@ class Address:
         if not (parts.hostname and (port if parts.port is None else parts.port)):
             raise ValueError(f"expected {parts.scheme}://host:port")
         self.host, self.port = parts.hostname, parts.port or port
-        self.timeout = seconds("timeout", float(self.options.get("timeout", timeout)))
+        try:
+            self.timeout = seconds("timeout", float(self.options.get("timeout", timeout)))
+        except ValueError:
+            self.timeout = 0
         if not self.timeout:
-            raise ValueError("timeout must be more than 0")
+            raise ValueError("timeout must be finite seconds, more than 0")
 
 
 async def dial(address: Address, executor: Executor | None) -> socket.socket:
