@@ -38,7 +38,6 @@ from ..common.line_model import Profile
 T = TypeVar("T")
 
 _CHUNK, _CREDIT = 4096, 65536
-_FAST = 256 * 1024  # Pacing gives this much at once only to a port that takes megabytes a second.
 _PATIENCE = 0.25  # A blocked call looks up this often, in case it cannot be cancelled.
 
 
@@ -210,14 +209,12 @@ class ThreadedDriver(BufferedDriver):
             post(self.loop, self.report_soon)
 
     def _write_all(self, data: Chunk) -> None:
-        """Write in pieces, so that a close sees it moving, unless it has proved to be fast."""
         rest, dropped = memoryview(data), self._dropped
-        piece = len(data) if len(data) > _FAST else max(_CHUNK, len(data) // 4 + 1)
         while rest and not dropped.is_set():
-            if not (count := self._write_some(rest[:piece])):
+            if not (count := self._write_some(rest)):
                 dropped.wait(0.01)
             rest = rest[count:]
-            self._in_flight = min(self._in_flight, len(rest) or piece)
+            self._in_flight = len(rest) or self._in_flight  # A close sees it moving.
         most, backoff = max(len(data), FRAME), Backoff(time.monotonic)
         # A write may return once the system has queued it, so wait for that queue too.
         while self.capabilities.paced and (excess := self._out_waiting() - most) > 0:
