@@ -120,13 +120,8 @@ class EsphomeRig(PtyRig):
 
 
 def find_python():
-    versions = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"), "versions")
-    names = ["python3", *(f"python3.{minor}" for minor in range(12, 20))]
-    check = "import ensurepip, sys; sys.exit(sys.version_info < (3, 12))"
-    for python in [*filter(None, map(shutil.which, names)), *versions.glob("*/bin/python3")]:
-        if not subprocess.run([python, "-c", check], capture_output=True).returncode:
-            return python
-    return None
+    script = Path(__file__).parents[2] / "scripts/find_python.sh"
+    return subprocess.run(["sh", script, "12"], stdout=subprocess.PIPE, text=True).stdout.strip()
 
 
 def build(python):
