@@ -11,37 +11,31 @@ import os
 import socket
 import termios
 import threading
-import tty
 
+from ..support.rigs import PtyRig
 from . import lab
 
 
-class Port:
+class Port(PtyRig):
     def __init__(self, writer, name):
-        self.loop, self.writer = asyncio.get_running_loop(), writer
-        self.master, self.slave = os.openpty()
-        tty.setraw(self.slave)
-        os.set_blocking(self.master, False)
-        self.plugged = contextlib.ExitStack()
-        self.name = self.plugged.enter_context(lab.com_port(os.ttyname(self.slave), name))
-        self.unstall()
+        super().__init__()
+        self.writer, self.name, self.plugged = writer, name, contextlib.ExitStack()
+
+    async def start(self):
+        await super().start()
+        self.name = self.plugged.enter_context(lab.com_port(self.path, self.name))
 
     def _read(self):
         with contextlib.suppress(BlockingIOError):
             self.writer.write(os.read(self.master, 65536))
 
     async def send(self, data):
+        """Unlike a rig's, this may be sent more after an unplug."""
         while data and self.master:
             try:
                 data = data[os.write(self.master, data) :]
             except BlockingIOError:
                 await asyncio.sleep(0.001)
-
-    def stall(self):
-        self.loop.remove_reader(self.master)
-
-    def unstall(self):
-        self.loop.add_reader(self.master, self._read)
 
     def line(self):
         _, _, flags, _, _, speed, _ = termios.tcgetattr(self.slave)
@@ -53,12 +47,8 @@ class Port:
         self.plugged.enter_context(lab.com_port(lab.PREFIX, self.name))
 
     def unplug(self):
-        if self.master:
-            self.stall()
-            self.plugged.close()
-            os.close(self.master)
-            os.close(self.slave)
-            self.master = None
+        self.plugged.close()
+        super().unplug()
 
 
 async def _serve(listener):
@@ -75,6 +65,7 @@ async def _serve(listener):
                 port.unplug()
             else:
                 port = Port(writer, name)
+                await port.start()
                 ports[port.name] = port
                 writer.write(f"{port.name}\n".encode())
                 while data := await reader.read(65536):
