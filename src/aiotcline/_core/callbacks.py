@@ -2,15 +2,15 @@
 
 import asyncio
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, overload
 
 from .._system.asyncio_private import ReaderAccess
+from .._types.errors import LineError
 from .lifecycle import Lifecycle
 from .read_buffer import ReadBuffer
 
 Crashed = Callable[[BaseException, str], None]
-Standard = Literal["connection_made", "connection_lost", "pause_writing", "resume_writing"]
-Ours = Literal["break_received", "input_flushed", "echo_mismatch"]
+Plain = Literal["pause_writing", "resume_writing", "break_received", "input_flushed"]
 
 
 class Callbacks:
@@ -23,7 +23,16 @@ class Callbacks:
         self.protocol = protocol
         self.reader = ReaderAccess.of(protocol)
 
-    def call(self, name: Standard | Ours, /, *args: object) -> None:
+    @overload
+    def call(self, name: Plain, /) -> None: ...
+    @overload
+    def call(self, name: Literal["connection_made"], transport: asyncio.Transport, /) -> None: ...
+    @overload
+    def call(self, name: Literal["connection_lost"], error: Exception | None, /) -> None: ...
+    @overload
+    def call(self, name: Literal["echo_mismatch"], error: LineError, /) -> None: ...
+
+    def call(self, name: str, /, *args: object) -> None:
         try:
             if self._life.state.announced and (method := getattr(self.protocol, name, None)):
                 method(*args)
