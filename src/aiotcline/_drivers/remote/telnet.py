@@ -57,6 +57,8 @@ class Decoder:
 
     def feed(self, data: bytes) -> list[Item]:
         data, self._partial = self._partial + data, b""
+        if data and IAC not in data and self._payload is None:  # Far faster than the pattern.
+            return [data]
         items: list[Item] = []
         for escaped, command, partial in _TOKEN.findall(data):
             if self._broken:
