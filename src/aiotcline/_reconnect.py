@@ -111,7 +111,8 @@ class _Pass:
         """Begin to close, where nothing can wait for it."""
         if self._task and self._task.cancelling() > self._cancellations:
             self.connection.hurry()
-        self.connection.close()
+        else:
+            self.connection.close()
 
     def _task_ended(self, task: asyncio.Task[Any]) -> None:
         if task.cancelled() or isinstance(exception_of(task), KeyboardInterrupt):
