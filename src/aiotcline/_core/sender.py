@@ -319,11 +319,14 @@ class Sender:
         outbox, budget = self.outbox, _MOST
         if not self._line.profile.paced:
             outbox.consume(self._write_to_driver(outbox.peek(_MOST)))
-        while self._line.profile.paced and budget > 0 and outbox.ready():
+            return 0 if outbox.ready() else None
+        while budget > 0 and outbox.ready():
             self._driver.check_queue()
             room, delay = self._line.room(outbox.first_write())
-            if not (count := room and self._write_to_driver(outbox.peek(room))):
+            if not room:
                 return delay
+            if not (count := self._write_to_driver(outbox.peek(room))):
+                break
             outbox.consume(count)
             budget -= count
         return 0 if outbox.ready() else None

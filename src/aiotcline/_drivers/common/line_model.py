@@ -62,7 +62,7 @@ class LineModel:
         self._cts, self._cts_seen = True, 0.0
         self._has_line = True
         self._departed, self._moved = -1, 0.0
-        self._period_start, self._base, self._last_period = 0.0, 0, 0
+        self._period_start, self._period_base, self._last_period = 0.0, 0, 0
         self._backoff = Backoff(now)
 
     # What the driver reports.
@@ -237,9 +237,10 @@ class LineModel:
     def _window(self) -> int:
         # A device may be faster than its baud rate, so count what it has lately taken too.
         if (age := self.now() - self._period_start) > _WINDOW:
-            self._last_period = int((self.written - self._base) * _WINDOW / age)
-            self._period_start, self._base = self.now(), self.written
-        taken = 0 if self.profile.timed else max(self._last_period, self.written - self._base)
+            self._last_period = int((self.written - self._period_base) * _WINDOW / age)
+            self._period_start, self._period_base = self.now(), self.written
+        this_period = self.written - self._period_base
+        taken = 0 if self.profile.timed else max(self._last_period, this_period)
         share = 0.5
         if taken > _SWALLOWED and not self._last_period:  # That is a rate to go by at once.
             share = max(share, min(8, _WINDOW / 2 / max(age, 1e-3)))
