@@ -12,11 +12,7 @@ import serial
 from .._system import locks
 from .._system.timers import Loop, wait_shielded
 from .._system.workers import Lane, completion
-from .._types.errors import (
-    LineError,
-    PortClosedError,
-    line_error,
-)
+from .._types.errors import LineError, PortClosedError, line_error
 from .._types.names import PortName
 from .._types.settings import Settings
 from .common import pyserial_private

@@ -11,12 +11,11 @@ from typing import Any
 
 from serial import SerialBase, SerialException
 
-from ..._system.timers import Loop
-
 assert sys.platform == "win32"
 
 from serial import win32
 
+from ..._system.timers import Loop
 from ..._system.workers import finished, post
 from ..._types.errors import refused
 from ..._types.line import FRAME, RATE_TOLERANCE, Chunk, LineStatus
